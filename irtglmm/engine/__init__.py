@@ -1,0 +1,1 @@
+"""What every model shares: the optimiser, parameter scales, covariances and the Fit."""

@@ -1,0 +1,95 @@
+"""The one error class, the warning classes, and helpers for wording them."""
+
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from difflib import get_close_matches
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class InputError(ValueError):
+    """The data or the arguments cannot be used. The message names the cause and a remedy."""
+
+
+class IrtglmmWarning(UserWarning):
+    """Base class of every warning that irtglmm gives."""
+
+
+class DataWarning(IrtglmmWarning):
+    """Something in the data was left out, recoded or looks wrong."""
+
+
+class ConvergenceWarning(IrtglmmWarning):
+    """An iterative method stopped before it reached its answer."""
+
+
+class BoundaryWarning(IrtglmmWarning):
+    """A variance was estimated at 0, or a correlation at -1 or 1."""
+
+
+class AccuracyWarning(IrtglmmWarning):
+    """An approximation, such as the quadrature, is too coarse for these data."""
+
+
+def warn(message: str, category: type[IrtglmmWarning] = DataWarning) -> str:
+    """Warn at the first line outside this package, and return the message for a result's notes."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+    return message
+
+
+def show(value: object) -> str:
+    """Write a name or value for a message: text in quotes, whole numbers without '.0'."""
+    if isinstance(value, str):
+        return repr(str(value))
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return str(value)
+
+
+def listing(values: Iterable[object], most: int = 8) -> str:
+    """Join values for a message, cutting a long list short."""
+    shown = [show(value) for value in values]
+    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def counted(n: int, noun: str) -> str:
+    """Write '1 row' or '2,000 rows'."""
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def unknown(what: str, name: object, known: Iterable[object]) -> InputError:
+    """Build the error for a name that is not among the known ones."""
+    known = list(known)
+    folded = {str(option).casefold(): option for option in known}
+    close = get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.7)
+    hint = f"Did you mean {show(folded[close[0]])}? " if close else ""
+    return InputError(f"There is no {what} {show(name)}. {hint}Choose from {listing(known, 12)}.")
+
+
+def check_choice(what: str, value: object, options: Collection[str]) -> None:
+    """Refuse an option that is not one of those offered."""
+    if not isinstance(value, str) or value not in options:
+        raise unknown(what, value, options)
+
+
+def check_count(what: str, value: object, least: int, most: int | None = None) -> None:
+    """Refuse anything but a whole number in a range."""
+    whole = hasattr(value, "__index__") and not isinstance(value, bool)
+    number = int(str(value)) if whole else least - 1
+    if number < least or (most is not None and number > most):
+        span = f"of at least {least}" if most is None else f"from {least} to {most:,}"
+        raise InputError(f"{what} must be a whole number {span}, not {show(value)}.")
+
+
+def check_fraction(what: str, value: object) -> None:
+    """Refuse a level or probability outside (0, 1)."""
+    if not isinstance(value, float) or not 0 < value < 1:
+        raise InputError(f"{what} must lie between 0 and 1, not {show(value)}.")

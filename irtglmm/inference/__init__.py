@@ -1,0 +1,1 @@
+"""Tests that rest on casewise scores, and their null distributions."""

@@ -1,0 +1,1 @@
+"""Reading, reshaping and checking tables. pandas stops here: kernels take arrays."""
