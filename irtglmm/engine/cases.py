@@ -1,0 +1,135 @@
+"""The independent cases of a fit: their ids, weights and covariates."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from irtglmm.arrays import Floats, Ints
+from irtglmm.errors import InputError, check_choice, counted, listing, show
+from irtglmm.tables.frames import as_series, columns
+
+
+@dataclass(frozen=True, eq=False)
+class Cases:
+    """Persons or clusters, in order of first appearance.
+
+    `data` is the fit's own copy of every input row, and `case_of_row` gives each row's case, or -1
+    if the row was left out. `weights` has one entry per case; `weight_type` is "frequency",
+    "sampling" (scaled to a mean of 1), or None when all weights are 1.
+    """
+
+    ids: pd.Index
+    data: pd.DataFrame
+    case_of_row: Ints
+    weights: Floats
+    weight_type: str | None = None
+
+    @classmethod
+    def unweighted(cls, ids: pd.Index, data: pd.DataFrame, case_of_row: Ints) -> "Cases":
+        """Make cases that each count once."""
+        return cls(ids, data, case_of_row, np.ones(len(ids)))
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @property
+    def count(self) -> int:
+        """The sample size: a case with frequency weight w counts w times."""
+        return round(self.weights.sum()) if self.weight_type == "frequency" else len(self)
+
+    @property
+    def variance_weights(self) -> Floats:
+        """Each case's multiple of its squared score in the variance of the weighted total."""
+        return self.weights**2 if self.weight_type == "sampling" else self.weights
+
+    def weighted(self, weights: Any, weight_type: str) -> "Cases":
+        """Attach weights, given as `align` takes them. The fitter leaves out those that are 0."""
+        check_choice("weight_type", weight_type, ("frequency", "sampling"))
+        if weights is None:
+            return self
+        series = self.align(weights, "weights")
+        name = "The weights" if series.name is None else f"The weights {show(series.name)}"
+        values = pd.to_numeric(series, errors="coerce").to_numpy(float, copy=True)
+        bad = ~(np.isfinite(values) & (values >= 0))
+        if bad.any() or not values.any():
+            found = listing(series[bad].unique()) if bad.any() else "all 0"
+            raise InputError(f"{name} must be numbers of at least 0, not {found}.")
+        if weight_type == "sampling":
+            values /= values[values > 0].mean()
+        elif (fractional := values != np.round(values)).any():
+            raise InputError(
+                f"{name} include {show(float(values[fractional][0]))}, but frequency weights are "
+                "counts of cases. For survey weights pass weight_type='sampling'."
+            )
+        return replace(self, weights=values, weight_type=weight_type)
+
+    def take(self, cases: Ints) -> "Cases":
+        """Keep the cases at these distinct positions."""
+        renumber = np.full(len(self) + 1, -1)
+        renumber[cases] = np.arange(len(cases))
+        return replace(
+            self,
+            ids=self.ids[cases],
+            case_of_row=renumber[self.case_of_row],
+            weights=self.weights[cases],
+        )
+
+    def align(self, values: Any, what: str = "by") -> pd.Series:
+        """Return one value per case, indexed by id.
+
+        `values` is a column of the data, a Series indexed by case id (or by the data's own
+        index), or a sequence with one value per case or per row of the data.
+        """
+        if isinstance(values, Hashable) and np.ndim(np.asarray(values, object)) == 0:
+            columns(self.data, [values])
+            return self._from_rows(self.data[values], what)
+        if np.ndim(values) != 1:
+            raise InputError(f"{what} must be one column or one value per case.")
+        series = as_series(values)
+        if isinstance(values, pd.Series):
+            return self._by_id(series, what)
+        if len(series) == len(self):
+            return series.set_axis(self.ids)
+        if len(series) == len(self.data):
+            return self._from_rows(series, what)
+        raise InputError(
+            f"{what} has {counted(len(series), 'value')}, but there are {len(self):,} cases."
+        )
+
+    def _by_id(self, series: pd.Series, what: str) -> pd.Series:
+        index = series.index
+        by_row = index.equals(self.data.index)
+        named_as_ids = index.name is not None and index.name == self.ids.name
+        if by_row and not (named_as_ids and index.is_unique):
+            return self._from_rows(series, what)
+        if index.has_duplicates:
+            twice = listing(index[index.duplicated()].unique(), 3)
+            raise InputError(f"{what} has more than one value for the case {twice}.")
+        position = index.get_indexer(self.ids)
+        if (position < 0).any():
+            raise InputError(
+                f"A Series is matched by case id, and {what} has no entry for "
+                f"{listing(self.ids[position < 0], 3)}. Index it by id, or pass a column's name."
+            )
+        return series.iloc[position].set_axis(self.ids)
+
+    def _from_rows(self, series: pd.Series, what: str) -> pd.Series:
+        rows = np.flatnonzero(self.case_of_row >= 0)
+        case = self.case_of_row[rows]
+        pick = np.empty(len(self), np.intp)
+        pick[case] = rows
+        if len(rows) > len(self):
+            codes = pd.factorize(series)[0]
+            np.maximum.at(top := np.full(len(self), -1), case, codes[rows])
+            known = codes[rows] >= 0
+            differs = known & (codes[rows] != top[case])
+            if differs.any():
+                raise InputError(
+                    f"{what if series.name is None else show(series.name)} varies within the case "
+                    f"{show(self.ids[case[differs][0]])}, but must have one value per case."
+                )
+            pick[case[known]] = rows[known]
+        return series.iloc[pick].set_axis(self.ids)

@@ -1,0 +1,310 @@
+"""The fitted model that users hold, from either fitter."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from irtglmm.engine.results import Result, Section
+from irtglmm.engine.solution import Solution
+from irtglmm.errors import InputError, check_choice, check_fraction, counted, show, warn
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary(Result):
+    """The estimates of a fit with their tests, in `table`, under a few lines on the fit."""
+
+    heading: tuple[str, ...]
+    table: pd.DataFrame
+    notes: tuple[str, ...]
+
+    def _sections(self) -> list[Section]:
+        return [*self.heading, self.table, *self.notes]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Result):
+    """A fitted model, as `irt`, `rasch` and `glmm` return it.
+
+    Wherever a method takes `ranpar`, random-effect parameters are variances and covariances
+    ("var"), SDs and correlations ("sd"), or entries of the Cholesky factor ("theta").
+
+    Attributes
+    ----------
+    notes : tuple of str
+        What was left out or recoded, and every warning that the fit gave.
+    """
+
+    _solution: Solution
+    notes: tuple[str, ...] = ()
+
+    @property
+    def params(self) -> pd.Series:
+        """Fixed effects, then slopes, then variances and covariances, then any dispersion."""
+        return self.estimates()
+
+    @property
+    def loglik(self) -> float:
+        """The maximised log-likelihood, with all its constants."""
+        return float(self._solution.at.loglik)
+
+    @property
+    def converged(self) -> bool:
+        """Whether a finite maximum was reached."""
+        return self._solution.converged
+
+    @property
+    def n_iter(self) -> int:
+        """The number of Newton steps."""
+        return self._solution.n_iter
+
+    @property
+    def n_quad(self) -> int:
+        """The number of quadrature nodes per dimension."""
+        return self._solution.likelihood.n_quad
+
+    @property
+    def n_obs(self) -> int:
+        """The number of responses."""
+        return self._solution.likelihood.n_obs
+
+    @property
+    def n_cases(self) -> int:
+        """The number of persons or clusters; for a crossed model, of responses."""
+        cases = self._solution.likelihood.cases
+        return self.n_obs if cases is None else cases.count
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return -2 * self.loglik + 2 * len(self._solution.theta)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, with `n_cases` as the sample size."""
+        return float(-2 * self.loglik + np.log(self.n_cases) * len(self._solution.theta))
+
+    def estimates(self, ranpar: str = "var") -> pd.Series:
+        """Return the estimates on the scale `ranpar`; `params` is those on "var"."""
+        parameters = self._solution.parameters
+        values = parameters.values(self._solution.theta, ranpar)
+        return pd.Series(values, parameters.labels(ranpar), name="estimate")
+
+    def case_loglik(self, n_quad: int | None = None) -> pd.Series:
+        """Return each case's log-likelihood, times its weight.
+
+        Parameters
+        ----------
+        n_quad : int, optional
+            Evaluate at the fitted values with this many nodes.
+        """
+        solution, cases = self._solution, self._solution.cases
+        values = solution.likelihood.case_loglik(solution.theta, n_quad)
+        return pd.Series(values * cases.weights, cases.ids, name="loglik")
+
+    def scores(self, ranpar: str = "var", n_quad: int | None = None) -> pd.DataFrame:
+        """Return the derivatives of `case_loglik`, cases by parameters.
+
+        Parameters
+        ----------
+        ranpar : {"var", "sd", "theta"}
+            The scale of the random-effect parameters.
+        n_quad : int, optional
+            By default the scores are those of the objective that was maximised, and each column
+            sums to 0 unless the fit is on a boundary. With `n_quad` they are posterior means of
+            the conditional scores over that many nodes, at the fitted values.
+        """
+        solution, cases = self._solution, self._solution.cases
+        labels = solution.parameters.labels(ranpar)
+        theta = solution.theta if ranpar == "theta" else solution.parameters.nudged(solution.theta)
+        scores = solution.likelihood.case_scores(theta, n_quad)
+        scores = solution.rescale(scores, theta, ranpar, np.ones(len(theta), bool))
+        if cases.weight_type:
+            scores *= cases.weights[:, None]
+        return pd.DataFrame(scores, cases.ids, labels, copy=False)
+
+    def hessian(self, ranpar: str = "var") -> pd.DataFrame:
+        """Return the second derivatives of the log-likelihood on the scale `ranpar`."""
+        solution, parameters = self._solution, self._solution.parameters
+        labels = parameters.labels(ranpar)
+        theta, at = solution.theta, solution.at
+        if solution.held.any() and ranpar != "theta":
+            theta = parameters.nudged(theta)
+            at = solution.likelihood.derivatives(theta)
+        hessian = parameters.hessian(theta, at.gradient, at.hessian, ranpar)
+        return pd.DataFrame(hessian, labels, labels)
+
+    def vcov(
+        self, kind: str | None = None, ranpar: str = "var", cluster: Any = None
+    ) -> pd.DataFrame:
+        """Return the covariance matrix of the estimates.
+
+        Parameters
+        ----------
+        kind : {"model", "robust", "opg"}, optional
+            The inverse observed information, the sandwich, or the inverse outer product of the
+            scores. The default is "model", or "robust" with sampling weights or `cluster`.
+        ranpar : {"var", "sd", "theta"}
+            The scale of the random-effect parameters.
+        cluster : column name or one value per case, optional
+            Groups of cases that may be dependent. With G of them the sandwich is scaled by
+            G / (G - 1).
+
+        Returns
+        -------
+        DataFrame
+            NaN for a parameter that is on a boundary or has no finite estimate.
+        """
+        labels = self._solution.parameters.labels(ranpar)
+        codes = None
+        if cluster is not None:
+            codes, found = pd.factorize(self._solution.cases.align(cluster, "cluster"))
+            if (codes < 0).any():
+                missing = counted(int((codes < 0).sum()), "case")
+                raise InputError(f"cluster is missing for {missing}. Give every case a cluster.")
+            if len(found) < 2:
+                raise InputError(f"cluster has the one value {show(found[0])}; it needs many.")
+        return pd.DataFrame(self._solution.covariance(kind, ranpar, codes), labels, labels)
+
+    def se(self, kind: str | None = None, ranpar: str = "var", cluster: Any = None) -> pd.Series:
+        """Return standard errors. The arguments are those of `vcov`."""
+        vcov = self.vcov(kind, ranpar, cluster)
+        return pd.Series(np.sqrt(np.maximum(np.diag(vcov), 0)), vcov.index, name="se")
+
+    def confint(
+        self, level: float = 0.95, kind: str | None = None, ranpar: str = "var", cluster: Any = None
+    ) -> pd.DataFrame:
+        """Return Wald intervals, in columns ``lower`` and ``upper``.
+
+        Intervals for variances, SDs and dispersions are formed on the log scale, and those for
+        correlations on Fisher's z, so that they stay in range. `level` is the coverage; the other
+        arguments are those of `vcov`.
+        """
+        check_fraction("level", level)
+        parameters = self._solution.parameters
+        estimates = self.estimates(ranpar)
+        x = estimates.to_numpy()[:, None]
+        half = np.outer(self.se(kind, ranpar, cluster), [-1, 1]) * ndtri((1 + level) / 2)
+        with np.errstate(all="ignore"):
+            limits = np.where(parameters.positive[:, None], x * np.exp(half / x), x + half)
+            if ranpar == "sd":
+                cor = parameters.random & ~parameters.positive
+                limits[cor] = np.tanh(np.arctanh(x) + half / (1 - x**2))[cor]
+        return pd.DataFrame(limits, estimates.index, ["lower", "upper"])
+
+    def summary(self, kind: str | None = None, ranpar: str = "var", cluster: Any = None) -> Summary:
+        """Return the estimates with SEs, z tests and 95% intervals. See `vcov` for the arguments.
+
+        Variances get no z test, as 0 is their boundary: use `lr_test` or `score_test`.
+        """
+        solution = self._solution
+        table = pd.concat([self.estimates(ranpar), self.se(kind, ranpar, cluster)], axis=1)
+        table["z"] = (table["estimate"] / table["se"]).mask(solution.parameters.positive)
+        table["pvalue"] = 2 * ndtr(-table["z"].abs())
+        table[["lower", "upper"]] = self.confint(0.95, kind, ranpar, cluster)
+        cases = "" if solution.likelihood.cases is None else f"{counted(self.n_cases, 'case')}, "
+        kind = solution.covariance_kind(kind, cluster is not None)
+        heading = (
+            solution.likelihood.title,
+            f"{cases}{counted(self.n_obs, 'response')}, {counted(self.n_quad, 'quadrature node')}, "
+            f"{'cluster-' if cluster is not None else ''}{kind} SEs"
+            f"{'' if self.converged else ', NOT CONVERGED'}",
+            f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.1f}, BIC {self.bic:.1f}",
+        )
+        return Summary(heading, table, self.notes)
+
+    def _sections(self) -> list[Section]:
+        return self.summary()._sections()
+
+    def predict(self, new: Any = None, random: bool = True, scale: str = "response") -> Any:
+        """Predict the responses.
+
+        Parameters
+        ----------
+        new : table, optional
+            Rows laid out like the fit's data, which are the default.
+        random : bool
+            Whether to use each case's estimated random effects. For a `glmm`, clusters that were
+            not in the fit get 0. For an item model, ability is the EAP from the row's responses.
+        scale : {"response", "link"}
+            Expected responses, or the linear predictor.
+
+        Returns
+        -------
+        Series or DataFrame
+            One value per row for a `glmm`; persons by items for an item model.
+        """
+        check_choice("scale", scale, ("response", "link"))
+        return self._solution.likelihood.predict(self._solution.theta, new, random, scale)
+
+    def simulate(self, seed: Any = None) -> Any:
+        """Draw new random effects and responses for the fit's cases and covariates.
+
+        Parameters
+        ----------
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Series or DataFrame
+            One value per row for a `glmm`; persons by items for an item model.
+        """
+        return self._solution.likelihood.simulate(self._solution.theta, np.random.default_rng(seed))
+
+    def random_effects(self, group: str | None = None) -> pd.DataFrame:
+        """Return each level's predicted random effects, with their conditional variances.
+
+        A `glmm` gives conditional modes; an item model gives posterior means, as deviations from
+        the latent regression. `group` picks the grouping factor where there are several.
+        """
+        return self._solution.likelihood.random_effects(self._solution.theta, group)
+
+    def items(self) -> pd.DataFrame:
+        """Return difficulties, thresholds and slopes with their SEs, by item.
+
+        Rasch-family models also get ``infit`` and ``outfit`` mean squares.
+        """
+        return self._solution.likelihood.items(self._solution)
+
+    def persons(self, new: Any = None) -> pd.DataFrame:
+        """Return ``eap`` and ``wle`` abilities with their SEs, one row per input row, in order.
+
+        Parameters
+        ----------
+        new : table, optional
+            New respondents, with the fit's item columns and covariates.
+        """
+        return self._solution.likelihood.persons(self._solution.theta, new)
+
+    def reliability(self) -> pd.Series:
+        """Return the reliability of the ``eap`` and of the ``wle`` abilities."""
+        return self._solution.likelihood.reliability(self._solution.theta)
+
+
+def announce(solution: Solution, notes: tuple[str, ...] = ()) -> Fit:
+    """Warn of a solution's problems, and wrap it for the user."""
+    problems = tuple(warn(message, category) for message, category in solution.problems())
+    return Fit(solution, solution.likelihood.notes + notes + problems)
+
+
+def solution_of(fit: Any, purpose: str, sampling: bool = True) -> Solution:
+    """Unwrap a fit for `purpose`, refusing one that did not converge.
+
+    With ``sampling=False``, also refuse a fit with sampling weights.
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"{purpose} needs a fit from irt, rasch or glmm, not {type(fit).__name__}."
+        )
+    solution = fit._solution
+    if not solution.converged:
+        raise InputError(f"{purpose} needs a converged fit. {solution.problems()[0][0]}")
+    cases = solution.likelihood.cases
+    if not sampling and cases is not None and cases.weight_type == "sampling":
+        raise InputError(
+            f"{purpose} does not hold under sampling weights, which make the likelihood a "
+            "pseudo-likelihood. Use wald_test or score_test, which are robust to them."
+        )
+    return solution

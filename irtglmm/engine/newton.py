@@ -1,0 +1,98 @@
+"""The one optimiser: Newton's method, safeguarded by a line search."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from irtglmm.arrays import Floats, Mask
+from irtglmm.engine.likelihood import Derivatives, Likelihood
+
+MOST_ITERATIONS = 200
+# The decrement g'H⁻¹g is the squared distance to the maximum, in standard errors.
+_CONVERGED = 1e-11
+_FLAT = 1e-6
+_STILL_MOVING = 0.02
+_HUGE_SD = 10.0
+
+
+class Optimum(NamedTuple):
+    """Where the optimiser stopped. `runaway` marks parameters whose maximum is at infinity."""
+
+    theta: Floats
+    at: Derivatives
+    converged: bool
+    n_iter: int
+    runaway: Mask
+
+
+def maximise(
+    likelihood: Likelihood, theta: Floats, free: Mask, most: int = MOST_ITERATIONS
+) -> Optimum:
+    """Maximise over the `free` parameters, from `theta`.
+
+    Under separation the log-likelihood stops rising while some parameters keep moving by about
+    one logit a step. Three such steps in a row end the search, and mark those parameters.
+    """
+    parameters = likelihood.parameters
+    at = likelihood.derivatives(theta)
+    none = np.zeros(len(theta), bool)
+    flat_steps = 0
+    for iteration in range(most):
+        if not _usable(at):
+            break
+        step = np.zeros(len(theta))
+        step[free], concave = _direction(at.gradient[free], -at.hessian[np.ix_(free, free)])
+        decrement = float(step @ at.gradient)
+        moving = np.abs(step) * parameters.reach > _STILL_MOVING
+        moving &= ~parameters.random | (np.abs(theta) * parameters.reach > _HUGE_SD)
+        if concave and decrement < _CONVERGED and not moving.any():
+            return Optimum(theta, at, True, iteration, none)
+        flat_steps = flat_steps + 1 if concave and decrement < _FLAT and moving.any() else 0
+        if flat_steps == 3:
+            return Optimum(theta, at, False, iteration, moving)
+        found = _line_search(likelihood, theta, step, at.loglik, decrement)
+        if found is None:
+            flat = concave and decrement < _FLAT
+            return Optimum(theta, at, flat and not moving.any(), iteration, moving & flat)
+        theta, at = found
+    return Optimum(theta, at, False, iteration + 1, none)
+
+
+def _usable(at: Derivatives) -> bool:
+    return bool(np.isfinite(at.loglik) and np.isfinite(at.gradient.sum() + at.hessian.sum()))
+
+
+def _direction(gradient: Floats, information: Floats) -> tuple[Floats, bool]:
+    """The Newton step. Where the surface curves upwards, go uphill along that direction."""
+    size = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-30))
+    information, gradient = information / np.outer(size, size), gradient / size
+    try:
+        factor = linalg.cho_factor(information, check_finite=False)
+        return linalg.cho_solve(factor, gradient, check_finite=False) / size, True
+    except linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(information)
+    slope = vectors.T @ gradient
+    along = slope / np.maximum(np.abs(values), 1e-9)
+    concave = bool(values[0] > -1e-7)
+    if not concave and along @ slope < _FLAT:
+        along[0] += np.copysign(0.5 / np.sqrt(-values[0]), slope[0])
+    return vectors @ along / size, concave
+
+
+def _line_search(
+    likelihood: Likelihood, theta: Floats, step: Floats, loglik: float, decrement: float
+) -> tuple[Floats, Derivatives] | None:
+    """Shorten the step until it gains. The whole step usually does, so it is tried in full."""
+    rounding = 1e-13 * (abs(loglik) + 100)
+    length = 1.0
+    with np.errstate(all="ignore"):
+        for attempt in range(40):
+            trial = theta + length * step
+            enough = loglik + 0.1 * length * decrement - rounding
+            if attempt == 0 or likelihood.loglik(trial) >= enough:
+                at = likelihood.derivatives(trial)
+                if _usable(at) and at.loglik >= enough:
+                    return trial, at
+            length *= 0.4
+    return None

@@ -1,0 +1,196 @@
+"""The parameters of a model, and the change from the optimiser's scale to those reported.
+
+The optimiser works on Cholesky factors of covariance matrices, and on the log of a dispersion.
+Results are reported as variances and covariances ("var"), SDs and correlations ("sd"), or the
+Cholesky factors themselves ("theta").
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from irtglmm.arrays import Floats, Ints, Mask
+from irtglmm.errors import InputError, check_choice, listing, unknown
+
+SCALES = ("var", "sd", "theta")
+AT_ZERO = 1e-4
+
+
+@dataclass(frozen=True)
+class Block:
+    """A covariance matrix of `size` effects: its lower triangle by column, from `start` on."""
+
+    start: int
+    size: int
+
+    @property
+    def span(self) -> slice:
+        """Where the block lies among the parameters."""
+        return slice(self.start, self.start + self.size * (self.size + 1) // 2)
+
+    @property
+    def entries(self) -> tuple[Ints, Ints]:
+        """The row and the column of each parameter."""
+        column, row = np.triu_indices(self.size)
+        return row, column
+
+    def root(self, theta: Floats) -> Floats:
+        """The lower-triangular Cholesky factor."""
+        root = np.zeros((self.size, self.size), theta.dtype)
+        root[self.entries] = theta[self.span]
+        return root
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """Names on the "var" scale, and what kind each parameter is.
+
+    `reach` is roughly how far the linear predictor moves per unit of each parameter: the root mean
+    square of its column's non-zero entries. A block's names start with "var" or "cov". If there
+    is a `dispersion`, it is the last parameter: a "variance" or a "shape".
+    """
+
+    names: tuple[str, ...]
+    reach: Floats
+    blocks: tuple[Block, ...] = ()
+    dispersion: str | None = None
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def random(self) -> Mask:
+        """Which parameters belong to a covariance matrix."""
+        mask = np.zeros(len(self), bool)
+        for block in self.blocks:
+            mask[block.span] = True
+        return mask
+
+    @property
+    def positive(self) -> Mask:
+        """Which parameters are variances or a dispersion."""
+        mask = np.zeros(len(self), bool)
+        for block in self.blocks:
+            mask[block.span] = np.equal(*block.entries)
+        mask[-1] |= self.dispersion is not None
+        return mask
+
+    def labels(self, ranpar: str = "var") -> list[str]:
+        """The names on a scale."""
+        check_choice("ranpar", ranpar, SCALES)
+        names = list(self.names)
+        if ranpar != "var":
+            for j in np.flatnonzero(self.random):
+                prefix = "cor" if ranpar == "sd" and names[j].startswith("cov") else ranpar
+                names[j] = prefix + names[j][3:]
+            if self.dispersion == "variance":
+                names[-1] = "sd" + names[-1][3:]
+        return names
+
+    def values(self, theta: Floats, ranpar: str = "var") -> Floats:
+        """The parameters on a scale. A correlation with an SD of 0 is NaN."""
+        check_choice("ranpar", ranpar, SCALES)
+        values = theta.copy()
+        for block in self.blocks if ranpar != "theta" else ():
+            row, column = block.entries
+            root = block.root(theta)
+            matrix = root @ root.T
+            values[block.span] = matrix[row, column]
+            if ranpar == "sd":
+                sd = np.sqrt(np.diag(matrix))
+                with np.errstate(invalid="ignore"):
+                    values[block.span] /= sd[row] * sd[column]
+                values[block.span][row == column] = sd
+        if self.dispersion:
+            values[-1] = np.exp(theta[-1] * self._power(ranpar))
+        return values
+
+    def _power(self, ranpar: str) -> float:
+        return 0.5 if self.dispersion == "variance" and ranpar != "var" else 1.0
+
+    def jacobian(self, theta: Floats, ranpar: str = "var") -> Floats:
+        """d(reported) / d(theta)."""
+        check_choice("ranpar", ranpar, SCALES)
+        jacobian = np.eye(len(self), dtype=theta.dtype)
+        for block in self.blocks if ranpar != "theta" else ():
+            row, column = block.entries
+            root = block.root(theta)
+            i, j = row[:, None], column[:, None]
+            part = (i == row) * root[j, column] + (j == row) * root[i, column]
+            if ranpar == "sd":
+                sd = np.sqrt((root**2).sum(axis=1))
+                with np.errstate(invalid="ignore", divide="ignore"):
+                    d_log_sd = part[row == column] / (2 * sd[:, None] ** 2)
+                    both = (root @ root.T)[i, j] * (d_log_sd[row] + d_log_sd[column])
+                    part = (part - both) / (sd[i] * sd[j])
+                    part[row == column] = d_log_sd * sd[:, None]
+            jacobian[block.span, block.span] = np.nan_to_num(part, posinf=0, neginf=0)
+        if self.dispersion:
+            jacobian[-1, -1] = self._power(ranpar) * np.exp(theta[-1] * self._power(ranpar))
+        return jacobian
+
+    def hessian(self, theta: Floats, gradient: Floats, hessian: Floats, ranpar: str) -> Floats:
+        """Carry a Hessian to a scale, with the term that vanishes only where the gradient does."""
+        step = 1e-30
+        inverse = np.linalg.inv(self.jacobian(theta, ranpar))
+        reported = gradient @ inverse
+        curvature = np.zeros_like(hessian)
+        for j in np.flatnonzero(self.random | self.positive):
+            moved: Any = theta.astype(complex)
+            moved[j] += step * 1j
+            curvature[j] = (reported @ self.jacobian(moved, ranpar)).imag / step
+        result = inverse.T @ (hessian - curvature) @ inverse
+        return (result + result.T) / 2
+
+    def canonical(self, theta: Floats) -> tuple[Floats, Mask]:
+        """Re-factor each block with a diagonal of at least 0, and find the columns that are 0."""
+        theta, at_zero = theta.copy(), np.zeros(len(self), bool)
+        for block in self.blocks:
+            row, column = block.entries
+            reach = self.reach[block.span][row == column]
+            root = block.root(theta)
+            if (np.abs(np.diag(root)) * reach >= AT_ZERO).all():
+                theta[block.span] = (root * np.sign(np.diag(root)))[row, column]
+                continue
+            rest, root = root @ root.T, np.zeros_like(root)
+            for j in range(block.size):
+                if rest[j, j] * reach[j] ** 2 >= AT_ZERO**2:
+                    root[j:, j] = rest[j:, j] / np.sqrt(rest[j, j])
+                    rest -= np.outer(root[:, j], root[:, j])
+            root[(root**2).sum(axis=1) * reach**2 < AT_ZERO**2] = 0
+            theta[block.span] = root[row, column]
+            at_zero[block.span] = np.diag(root)[column] == 0
+        return theta, at_zero
+
+    def nudged(self, theta: Floats, by: float = 1e-3) -> Floats:
+        """Move SDs that are 0 just inside, where derivatives on the "var" scale exist."""
+        at_zero = self.random & self.positive & (theta == 0)
+        return np.where(at_zero, by / self.reach, theta)
+
+
+def find_parameters(names: Iterable[str], params: Any) -> Ints:
+    """Turn names or 0-based positions into positions. None selects all."""
+    names = list(names)
+    if params is None:
+        return np.arange(len(names))
+    if isinstance(params, slice):
+        params = range(len(names))[params]
+    found = []
+    for param in [params] if isinstance(params, str) or np.ndim(params) == 0 else params:
+        if isinstance(param, int | np.integer) and not isinstance(param, bool):
+            if not 0 <= param < len(names):
+                raise InputError(
+                    f"Positions in params run from 0 to {len(names) - 1}, not {param}."
+                )
+            found.append(int(param))
+        elif isinstance(param, str) and param in names:
+            found.append(names.index(param))
+        else:
+            raise unknown("parameter", param, names)
+    if not found:
+        raise InputError("params is empty.")
+    if twice := {names[j] for j in found if found.count(j) > 1}:
+        raise InputError(f"params lists {listing(sorted(twice))} twice.")
+    return np.array(found)

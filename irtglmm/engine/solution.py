@@ -1,0 +1,228 @@
+"""A maximised likelihood, in arrays: what tests and analyses work with."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from irtglmm.arrays import Floats, Ints, Mask
+from irtglmm.engine.cases import Cases
+from irtglmm.engine.likelihood import Derivatives, Likelihood
+from irtglmm.engine.newton import MOST_ITERATIONS, maximise
+from irtglmm.engine.parameters import Parameters
+from irtglmm.errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    InputError,
+    IrtglmmWarning,
+    check_choice,
+    listing,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The estimates of a likelihood.
+
+    Parameters on a boundary are `held` there: they have no standard error, and tests treat them as
+    known. `runaway` parameters have no finite estimate. All others are `free`.
+    """
+
+    likelihood: Likelihood
+    theta: Floats
+    at: Derivatives
+    converged: bool
+    n_iter: int
+    held: Mask
+    runaway: Mask
+
+    @property
+    def parameters(self) -> Parameters:
+        """The likelihood's parameters."""
+        return self.likelihood.parameters
+
+    @property
+    def free(self) -> Mask:
+        """Which parameters have an estimate inside their range."""
+        return ~(self.held | self.runaway)
+
+    @property
+    def cases(self) -> Cases:
+        """The independent cases; an error if the model has none."""
+        if self.likelihood.cases is None:
+            raise InputError(
+                "This needs independent cases, and a model with crossed random effects has none: "
+                "every response is linked to the others. Model SEs, wald_test and lr_test work; "
+                "for the rest, make one of the crossed factors fixed."
+            )
+        return self.likelihood.cases
+
+    def named(self, mask: Mask) -> list[str]:
+        """The names of some parameters."""
+        return [self.parameters.names[j] for j in np.flatnonzero(mask)]
+
+    def scores(self) -> Floats:
+        """Unweighted cases x free parameters on the "var" scale. Their weighted sums are 0."""
+        _ = self.cases
+        scores = self.likelihood.case_scores(self.theta)
+        if not self.free.all():
+            scores = scores[:, self.free]
+        return self.rescale(scores, self.theta, "var", self.free)
+
+    def rescale(self, scores: Floats, theta: Floats, ranpar: str, among: Mask) -> Floats:
+        """Apply the chain rule, in place, to scores of the parameters marked in `among`."""
+        changing = among & (self.parameters.random | self.parameters.positive)
+        jacobian = self.parameters.jacobian(theta, ranpar)[np.ix_(changing, changing)]
+        scores[:, changing[among]] = scores[:, changing[among]] @ np.linalg.inv(jacobian)
+        return scores
+
+    def information(self) -> Floats:
+        """The observed information of the free parameters on the "var" scale."""
+        free = np.ix_(self.free, self.free)
+        inverse = np.linalg.inv(self.parameters.jacobian(self.theta)[free])
+        return -inverse.T @ self.at.hessian[free] @ inverse
+
+    @cached_property
+    def _bread(self) -> Floats:
+        return inverse_or_nan(-self.at.hessian[np.ix_(self.free, self.free)])
+
+    def covariance_kind(self, kind: str | None, clustered: bool = False) -> str:
+        """Check the kind of covariance. The default is robust for sampling weights or clusters."""
+        cases = self.likelihood.cases
+        sampled = cases is not None and cases.weight_type == "sampling"
+        if kind is None:
+            return "robust" if sampled or clustered else "model"
+        check_choice("kind of covariance", kind, ("model", "robust", "opg"))
+        if kind != "robust" and (sampled or clustered):
+            cause = "Sampling weights" if sampled else "Clusters"
+            raise InputError(f"{cause} call for the 'robust' covariance, not {kind!r}.")
+        return kind
+
+    def covariance(
+        self, kind: str | None = None, ranpar: str = "var", cluster: Ints | None = None
+    ) -> Floats:
+        """Covariance of all the estimates, NaN for those not free.
+
+        With A the observed information and B the outer product of the scores, summed first within
+        each `cluster`: "model" is A⁻¹, "opg" is B⁻¹ and "robust" is A⁻¹BA⁻¹. With G clusters, B is
+        multiplied by G / (G - 1).
+        """
+        kind = self.covariance_kind(kind, cluster is not None)
+        inner = self._bread
+        if kind != "model":
+            meat = self._meat(cluster)
+            inner = inverse_or_nan(meat) if kind == "opg" else inner @ meat @ inner
+            if kind == "opg" and np.isnan(inner).any():
+                raise InputError(
+                    f"The outer product of the scores is singular: {len(self.cases):,} cases are "
+                    f"too few or too alike for {len(meat)} parameters. Use the 'model' covariance."
+                )
+        jacobian = self.parameters.jacobian(self.theta, ranpar)[:, self.free]
+        covariance = jacobian @ inner @ jacobian.T
+        covariance[~self.free] = covariance[:, ~self.free] = np.nan
+        return (covariance + covariance.T) / 2
+
+    def _meat(self, cluster: Ints | None) -> Floats:
+        cases = self.cases
+        scores = self.likelihood.case_scores(self.theta)[:, self.free]
+        if cluster is None:
+            return scores.T @ (scores * cases.variance_weights[:, None])
+        totals = pd.DataFrame(scores * cases.weights[:, None]).groupby(cluster).sum().to_numpy()
+        return totals.T @ totals * (len(totals) / (len(totals) - 1))
+
+    def start_for(self, other: Likelihood, default: Floats | None = None) -> Floats:
+        """These estimates as parameters of another likelihood, matched by name."""
+        theta = other.start() if default is None else default.copy()
+        position = pd.Index(self.parameters.names).get_indexer(other.parameters.names)
+        theta[position >= 0] = self.theta[position[position >= 0]]
+        return theta
+
+    def refit(self, other: Likelihood) -> "Solution":
+        """Maximise a related likelihood, such as a subset, starting from these estimates."""
+        start = other.parameters.nudged(self.start_for(other), by=0.3)
+        if self.parameters.dispersion and not self.free[-1]:
+            start[-1] = other.start()[-1]
+        warm = solve(other, start)
+        return warm if warm.converged or warm.runaway.any() else solve(other)
+
+    def problems(self) -> list[tuple[str, type[IrtglmmWarning]]]:
+        """What a user must be told about these estimates."""
+        found: list[tuple[str, type[IrtglmmWarning]]] = []
+        if self.runaway.any():
+            names = self.named(self.runaway)
+            cause = self.likelihood.explain_runaway(names)
+            message = f"The fit did not converge: {listing(names)} has no finite estimate. {cause}"
+            found.append((message, ConvergenceWarning))
+        elif not self.converged:
+            message = (
+                f"The fit did not converge in {self.n_iter} iterations{self._least_determined()}. "
+                "Its estimates cannot be trusted, and tests will refuse it. Simplify the model."
+            )
+            found.append((message, ConvergenceWarning))
+        if self.held.any():
+            message = (
+                f"The fit is on a boundary: {'; '.join(self._boundaries())}. "
+                f"{listing(self.named(self.held))} has no SE and is left out of fluctuation tests; "
+                "other SEs and tests treat it as known."
+            )
+            found.append((message, BoundaryWarning))
+        return found
+
+    def _least_determined(self) -> str:
+        if not np.isfinite(self.at.hessian).all():
+            return ""
+        reach = self.parameters.reach
+        direction = np.abs(np.linalg.eigh(-self.at.hessian / np.outer(reach, reach))[1][:, 0])
+        return (
+            f"; the data say least about {listing(self.named(direction > 0.5 * direction.max()))}"
+        )
+
+    def _boundaries(self) -> list[str]:
+        parameters, found = self.parameters, []
+        values = parameters.values(self.theta)
+        for j in np.flatnonzero(self.held & parameters.positive):
+            name = parameters.names[j]
+            if not parameters.random[j]:
+                found.append(f"{name} is infinite, so there is no overdispersion")
+            elif values[j] == 0:
+                found.append(f"{name} is 0")
+            else:
+                found.append(f"the effect of {name} has a correlation of ±1 with those before it")
+        return found
+
+
+def inverse_or_nan(matrix: Floats) -> Floats:
+    """Invert a positive definite matrix; all NaN if it is singular or indefinite."""
+    diagonal = np.diag(matrix)
+    if np.isfinite(matrix).all() and (diagonal > 0).all():
+        size = np.sqrt(np.outer(diagonal, diagonal))
+        try:
+            if (np.diag(np.linalg.cholesky(matrix / size)) ** 2 > 1e-13).all():
+                return np.linalg.inv(matrix / size) / size
+        except np.linalg.LinAlgError:
+            pass
+    return np.full_like(matrix, np.nan)
+
+
+def solve(
+    likelihood: Likelihood, start: Floats | None = None, most: int = MOST_ITERATIONS
+) -> Solution:
+    """Maximise a likelihood, and settle any parameter that ends on a boundary. Gives no warning."""
+    parameters = likelihood.parameters
+    held = np.zeros(len(parameters), bool)
+    theta, n_iter = likelihood.start() if start is None else start, 0
+    while True:
+        found = maximise(likelihood, theta, ~held, most)
+        n_iter += found.n_iter
+        theta, at_bound = parameters.canonical(found.theta)
+        if parameters.dispersion == "shape" and found.runaway[-1] and theta[-1] > 0:
+            at_bound[-1] = True
+        if not (at_bound & ~held).any():
+            break
+        held |= at_bound
+    at = found.at if np.array_equal(theta, found.theta) else likelihood.derivatives(theta)
+    identified = not np.isnan(inverse_or_nan(-at.hessian[np.ix_(~held, ~held)])).any()
+    return Solution(
+        likelihood, theta, at, found.converged and identified, n_iter, held, found.runaway
+    )

@@ -1,0 +1,203 @@
+"""Design matrices from the right-hand side of a formula: the one module that uses formulaic.
+
+formulaic evaluates a formula as Python. So columns are renamed to made-up identifiers before it
+sees them, and a name or label from a file is never code.
+"""
+
+import re
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from irtglmm.arrays import Floats, Ints
+from irtglmm.errors import InputError, counted, listing, show, unknown
+from irtglmm.tables.covariates import factorize
+
+MOST_PARAMETERS = 3000
+_TOKEN = re.compile(r"""`([^`]*)`|"[^"]*"|'[^']*'|(?<![\w.])([^\W\d][\w.]*)(\s*(?:\(|=(?!=)))?""")
+_ALIAS = re.compile(r"zq(\d+)qz")
+_WORDS = {"True", "False", "None", "and", "or", "not", "in", "if", "else"}
+
+
+def variables(terms: str, known: Iterable[Any]) -> list[str]:
+    """List the columns that `terms` uses, refusing a name that is not among the `known`."""
+    return _disguise(terms, known)[1]
+
+
+def _disguise(terms: str, known: Iterable[Any]) -> tuple[str, list[str]]:
+    """Replace each column's name by an identifier, and R's spellings by formulaic's."""
+    if not isinstance(terms, str):
+        raise InputError(f"A formula is text, such as 'age + gender', not {show(terms)}.")
+    known = list(known)
+    used: list[str] = []
+
+    def swap(match: re.Match[str]) -> str:
+        quoted, word, call = match.groups()
+        name = word if quoted is None else quoted
+        if call:
+            return "C(" if word in ("factor", "as.factor") else match.group()
+        if name is None or (name not in known and (name in _WORDS or name.startswith("contr."))):
+            return match.group()
+        if name not in known:
+            raise unknown("column", name, known)
+        if name not in used:
+            used.append(name)
+        return f"zq{used.index(name)}qz"
+
+    return _TOKEN.sub(swap, terms).replace("^", "**"), used
+
+
+def _restore(text: str, used: list[str], quote: str = "") -> str:
+    return _ALIAS.sub(lambda match: f"{quote}{used[int(match[1])]}{quote}", text)
+
+
+@contextmanager
+def _explained(terms: str, used: list[str]) -> Iterator[None]:
+    """Turn what formulaic raises or warns of into one InputError."""
+    from formulaic.errors import DataMismatchWarning, FormulaicError
+
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", DataMismatchWarning)
+            yield
+    except (FormulaicError, DataMismatchWarning, SyntaxError, TypeError, ValueError) as error:
+        cause = _restore(str(error).strip().splitlines()[0], used)
+        raise InputError(f"The terms {show(terms)} could not be built: {cause}") from None
+
+
+def factors_by_term(terms: str, known: Iterable[Any]) -> list[tuple[str, ...]]:
+    """Expand ``a * b`` to ``[(a,), (b,), (a, b)]``, leaving out the intercept."""
+    from formulaic import Formula
+
+    text, used = _disguise(terms, known)
+    if "~" in text or "|" in text:
+        raise InputError(f"Give the fixed terms alone, without '~' or '|', not {show(terms)}.")
+    with _explained(terms, used):
+        parsed = [[factor.expr for factor in term.factors] for term in Formula(text)]
+    return [tuple(_restore(f, used, "`") for f in term) for term in parsed if term != ["1"]]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """How to build the same columns from any rows."""
+
+    terms: str
+    names: tuple[str, ...]
+    term_of_column: Ints
+    used: list[str]
+    levels: dict[str, pd.Index]
+    spec: Any
+
+    def matrix(self, frame: pd.DataFrame) -> sparse.csr_matrix:
+        """Build the columns for new rows, refusing missing values and unseen levels."""
+        data = _prepared(frame, self.used, self.levels)
+        with _explained(self.terms, self.used):
+            built = self.spec.get_model_matrix(data, context={})
+        return _finite(built, self.names)
+
+
+def build_design(terms: str, frame: pd.DataFrame) -> tuple[Design, sparse.csr_matrix]:
+    """Build the sparse design matrix of complete rows. Text and categories are dummy coded."""
+    from formulaic import model_matrix
+
+    text, used = _disguise(terms, frame.columns)
+    levels = {name: factorize(frame[name])[1] for name in used if _is_factor(frame[name])}
+    for name, values in levels.items():
+        if len(values) > MOST_PARAMETERS:
+            raise InputError(
+                f"The column {show(name)} has {len(values):,} levels ({listing(values, 3)}); a "
+                f"model may have {MOST_PARAMETERS:,} parameters. Is it numbers stored as text?"
+            )
+    data = _prepared(frame, used, levels)
+    with _explained(terms, used):
+        built = model_matrix(text, data, output="sparse", na_action="ignore", context={})
+    spec = built.model_spec
+    names = tuple(_restore(name, used) for name in spec.column_names)
+    term_of_column = np.zeros(len(names), np.intp)
+    for position, indices in enumerate(spec.term_indices.values()):
+        term_of_column[list(indices)] = position
+    return Design(terms, names, term_of_column, used, levels, spec), _finite(built, names)
+
+
+def _is_factor(column: pd.Series) -> bool:
+    return column.dtype.kind not in "iufb"
+
+
+def _prepared(frame: pd.DataFrame, used: list[str], levels: dict[str, pd.Index]) -> pd.DataFrame:
+    data: dict[str, Any] = {}
+    for position, name in enumerate(used):
+        if name not in frame.columns:
+            raise unknown("column", name, frame.columns)
+        column = frame[name]
+        if column.hasnans:
+            rows = counted(int(column.isna().sum()), "row")
+            raise InputError(f"The column {show(name)} is missing in {rows}.")
+        if name in levels:
+            codes, found = factorize(column)
+            known = levels[name].get_indexer(found)
+            if (known < 0).any():
+                raise InputError(
+                    f"The column {show(name)} has the level {listing(found[known < 0])}, which the "
+                    f"model was not fitted on. Its levels are {listing(levels[name])}."
+                )
+            values = pd.Categorical.from_codes(known[codes], categories=levels[name])
+        elif _is_factor(column):
+            raise InputError(f"The column {show(name)} held numbers when the model was fitted.")
+        else:
+            values = column.to_numpy(float if column.dtype.kind == "b" else None)
+        data[f"zq{position}qz"] = values
+    return pd.DataFrame(data, index=pd.RangeIndex(len(frame)))
+
+
+def _finite(built: Any, names: tuple[str, ...]) -> sparse.csr_matrix:
+    matrix = sparse.csr_matrix(getattr(built, "__wrapped__", built), dtype=float)
+    bad = matrix.indices[~np.isfinite(matrix.data)]
+    if len(bad):
+        rows = counted(int((bad == bad[0]).sum()), "row")
+        raise InputError(f"The term {show(names[bad[0]])} is infinite or undefined in {rows}.")
+    return matrix
+
+
+def independent_columns(gram: Floats, tolerance: float = 1e-11) -> Ints:
+    """Given X'X, list the columns that are not combinations of those before them."""
+    size = np.sqrt(np.maximum(np.diag(gram), 0))
+    size[size == 0] = 1
+    gram = gram / np.outer(size, size)
+    try:
+        if (np.diag(np.linalg.cholesky(gram)) ** 2 > tolerance).all():
+            return np.arange(len(gram))
+    except np.linalg.LinAlgError:
+        pass
+    root = np.zeros_like(gram)
+    kept = []
+    for j in range(len(gram)):
+        residual = gram[j:, j] - root[j:, :j] @ root[j, :j]
+        if residual[0] > tolerance:
+            root[j:, j] = residual / np.sqrt(residual[0])
+            kept.append(j)
+    return np.array(kept, np.intp)
+
+
+def refuse_collinear(gram: Floats, names: Iterable[str]) -> None:
+    """Given X'X, name the first column that adds nothing, and those that it depends on."""
+    names = list(names)
+    kept = independent_columns(gram)
+    if len(kept) == len(names):
+        return
+    first = int(np.setdiff1d(np.arange(len(names)), kept)[0])
+    if gram[first, first] <= 0:
+        raise InputError(f"The term {show(names[first])} is 0 in every row. Leave it out.")
+    size = np.sqrt(np.diag(gram)[: first + 1])
+    scaled = gram[: first + 1, : first + 1] / np.outer(size, size)
+    share = np.abs(np.linalg.solve(scaled[:-1, :-1], scaled[:-1, -1]))
+    others = [names[j] for j in np.flatnonzero(share > 1e-5 * share.max())]
+    raise InputError(
+        f"The term {show(names[first])} is collinear with {listing(others)}, so its effect "
+        "cannot be estimated. Leave one of them out."
+    )

@@ -1,0 +1,133 @@
+"""Turn whatever table the caller has into a plain pandas frame, and pick columns from it."""
+
+from collections.abc import Hashable, Iterable
+from fnmatch import fnmatchcase
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from irtglmm.errors import InputError, listing, show, unknown
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Return a new frame with NumPy, text or categorical columns; the caller's is untouched.
+
+    Takes a pandas frame of any column types, a Polars frame, a mapping of columns, or a 2-D
+    array, whose columns become ``item1``, ``item2``, ... The result may share memory with `data`.
+    """
+    if _is_polars(data) and hasattr(data, "columns"):
+        data = pd.DataFrame({column.name: as_series(column) for column in data.get_columns()})
+    elif isinstance(data, dict):
+        data = pd.DataFrame(data)
+    elif not isinstance(data, pd.DataFrame):
+        data = _from_array(data)
+    if data.columns.has_duplicates:
+        twice = data.columns[data.columns.duplicated()].unique()
+        raise InputError(f"More than one column is called {listing(twice)}. Rename them.")
+    if data.empty:
+        raise InputError("The table has no rows or no columns.")
+    frame = data.copy(deep=False)
+    for name, dtype in data.dtypes.items():
+        if not (isinstance(dtype, np.dtype) and dtype.kind != "O"):
+            frame[name] = as_series(data[name])
+    return frame
+
+
+def _from_array(data: Any) -> pd.DataFrame:
+    if np.ma.isMaskedArray(data):
+        data = data.astype(float).filled(np.nan)
+    try:
+        array = np.asarray(data)
+    except ValueError:
+        raise InputError("The rows of the table differ in length.") from None
+    if array.ndim != 2:
+        hint = " Read a file with read_table first." if isinstance(data, str) else ""
+        raise InputError(
+            f"The data must be a DataFrame or a 2-D array, not {type(data).__name__}"
+            f"{f' of shape {array.shape}' if array.ndim else ''}.{hint}"
+        )
+    return pd.DataFrame(array, columns=[f"item{j + 1}" for j in range(array.shape[1])], copy=False)
+
+
+def _is_polars(data: Any) -> bool:
+    return type(data).__module__.partition(".")[0] == "polars"
+
+
+def as_series(values: Any) -> pd.Series:
+    """Return one column with a NumPy, text or categorical type, and NaN for what is missing."""
+    if _is_polars(values):
+        if type(values.dtype).__name__ == "Enum":
+            levels = pd.CategoricalDtype(values.dtype.categories.to_list())
+            return pd.Series(values.to_list(), name=values.name, dtype=levels)
+        values = pd.Series(values.to_numpy(), name=values.name)
+    series = values if isinstance(values, pd.Series) else pd.Series(values)
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return series
+    if isinstance(dtype, np.dtype):
+        return _from_objects(series) if dtype.kind == "O" else series
+    if isinstance(dtype, pd.StringDtype) and dtype.na_value is not pd.NA:
+        return series
+    if isinstance(dtype, pd.SparseDtype):
+        return series.sparse.to_dense()
+    if types.is_numeric_dtype(dtype) and dtype.kind in "iuf":
+        if series.hasnans:
+            return _like(series, series.to_numpy(float, na_value=np.nan))
+        return _like(series, series.to_numpy(dtype.numpy_dtype))
+    return _from_objects(_like(series, series.to_numpy(object, na_value=np.nan)))
+
+
+def _like(series: pd.Series, values: Any) -> pd.Series:
+    return pd.Series(values, index=series.index, name=series.name, dtype=values.dtype)
+
+
+def _from_objects(series: pd.Series) -> pd.Series:
+    """Give a column of Python numbers a numeric type."""
+    kind = types.infer_dtype(series, skipna=True)
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
+        if kind == "integer" and not series.hasnans:
+            return series.infer_objects()
+        return _like(series, series.to_numpy(float, na_value=np.nan))
+    if kind == "boolean" and not series.hasnans:
+        return series.astype(bool)
+    return series
+
+
+def columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> list[Hashable]:
+    """Check that the frame has these columns, and return them as a list."""
+    names = list(names)
+    for name in names:
+        if not isinstance(name, Hashable) or name not in frame.columns:
+            raise unknown("column", name, frame.columns)
+    return names
+
+
+def select_items(frame: pd.DataFrame, items: Any) -> list[Hashable]:
+    """Expand column names, ranges (``"q01:q45"``) and patterns (``"q*"``) to a list of columns."""
+    entries = [items] if isinstance(items, str) or not isinstance(items, Iterable) else items
+    chosen = [name for entry in entries for name in _expand(frame, entry)]
+    index = pd.Index(chosen)
+    if index.has_duplicates:
+        raise InputError(f"The items list {listing(index[index.duplicated()].unique())} twice.")
+    if not chosen:
+        raise InputError("The list of items is empty.")
+    return chosen
+
+
+def _expand(frame: pd.DataFrame, entry: Any) -> list[Hashable]:
+    names = list(frame.columns)
+    if not isinstance(entry, str) or entry in frame.columns:
+        return columns(frame, [entry])
+    if entry.count(":") == 1:
+        first, last = columns(frame, [end.strip() for end in entry.split(":")])
+        if names.index(first) > names.index(last):
+            raise InputError(f"In the range {show(entry)}, {show(last)} comes first in the table.")
+        return names[names.index(first) : names.index(last) + 1]
+    if not set(entry) & set("*?["):
+        return columns(frame, [entry])
+    matches = [name for name in names if fnmatchcase(str(name), entry)]
+    if not matches:
+        raise InputError(f"No column matches {show(entry)}. The columns are {listing(names)}.")
+    return matches
