@@ -22,6 +22,7 @@ from irtglmm.tables.files.notes import Notes
 
 _SEPARATORS = "\t;|,"
 _SAMPLE_LINES = 200
+_BLOCK_CELLS = 500_000
 
 
 class _OpenQuote(InputError):
@@ -62,33 +63,34 @@ def read_delimited(content: bytes, sep: str | None, encoding: str | None, notes:
     width = int(widths.max())
     check_shape(len(widths), width)
 
-    # Categories are quickest for columns of few values, and slow for ids and measurements.
-    seen: list[set[str]] = [set() for _ in range(width)]
-    for row in _split(sample, sep):
-        for values, cell in zip(seen, row, strict=False):
-            values.add(cell)
     try:
-        cells = pd.read_csv(
-            # The parser takes the number of columns from the first line.
-            io.BytesIO(sep.join(["x"] * width).encode() + b"\n" + content),
-            sep=sep,
-            header=0,
-            names=range(width),
-            dtype={j: object if len(v) > 100 else "category" for j, v in enumerate(seen)},
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            quoting=csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE,
-        )
+        columns = _parse(content, sep, width, quotes)
     except pd.errors.ParserError as error:
         if "EOF inside string" in str(error):
             raise InputError(str(_OpenQuote(lines[-1]))) from None
         raise InputError(f"The rows cannot be told apart: {str(error).strip()}") from None
-    if len(cells) != len(lines):
+    if len(columns[0].codes) != len(lines):
         raise InputError("The rows cannot be told apart. Check the file's quotation marks.")
     quoted = re.fullmatch(rf'"[^"]*"({re.escape(sep)}"[^"]*")+\n', sample[0])
-    columns = [Column.of(cells.pop(j)) for j in range(width)]
     return Grid(columns, lines, widths, sep, bool(quoted) and b'"NA"' not in content)
+
+
+def _parse(content: bytes, sep: str, width: int, quotes: bool) -> list[Column]:
+    """Split the whole text, a block of rows at a time, leaving every cell as text."""
+    blocks = pd.read_csv(
+        # The parser takes the number of columns from the first line.
+        io.BytesIO(sep.join(f"c{j}" for j in range(width)).encode() + b"\n" + content),
+        sep=sep,
+        dtype=object,
+        na_filter=False,
+        skip_blank_lines=False,
+        skipinitialspace=True,
+        quoting=csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE,
+        chunksize=max(_BLOCK_CELLS // width, 1000),
+        low_memory=False,
+    )
+    parts = [[Column.of(cells.to_numpy()) for _, cells in block.items()] for block in blocks]
+    return [Column.joined(pieces) for pieces in zip(*parts, strict=True)]
 
 
 def _lines(content: bytes) -> Iterator[str]:
@@ -117,7 +119,7 @@ def _find_separator(sample: list[str]) -> str:
     merits = {sep: merit(sep) for sep in _SEPARATORS}
     best = max(merits, key=merits.__getitem__)
     splits, numbers, alike = merit(" ")
-    if splits and numbers > merits[best][1] and alike > max(merits[best][2], 0.8 * len(sample)):
+    if splits and numbers > merits[best][1] and alike > max(merits[best][2], 0.7 * len(sample)):
         return " "
     return best if merits[best][0] else ","
 

@@ -6,9 +6,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from irtglmm.tables.files.cells import clean
+
+
+def _distinct(texts: list[str]) -> tuple[list[str], NDArray[Any]]:
+    """Give the distinct texts, and the position of each text among them in the fewest bytes."""
+    positions, values = pd.factorize(np.array(texts, dtype=object))
+    return values.tolist(), positions.astype(np.min_scalar_type(len(values)))
 
 
 @dataclass(frozen=True)
@@ -22,14 +28,18 @@ class Column:
     codes: NDArray[Any]
 
     @classmethod
-    def of(cls, cells: pd.Series | Sequence[str]) -> "Column":
+    def of(cls, cells: ArrayLike) -> "Column":
         """Clean and index some text."""
-        if isinstance(cells, pd.Series) and isinstance(cells.dtype, pd.CategoricalDtype):
-            codes, raw = cells.cat.codes.to_numpy(), cells.cat.categories
-        else:
-            codes, raw = pd.factorize(np.asarray(cells, dtype=object))
-        merged, values = pd.factorize(np.array([clean(v) for v in raw.tolist()], dtype=object))
-        return cls(values.tolist(), merged.astype(np.min_scalar_type(len(values)))[codes])
+        codes, raw = pd.factorize(np.asarray(cells, dtype=object))
+        values, positions = _distinct([clean(text) for text in raw.tolist()])
+        return cls(values, positions[codes])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Column"]) -> "Column":
+        """Put columns end to end."""
+        values, positions = _distinct([value for part in parts for value in part.values])
+        own = np.split(positions, np.cumsum([len(part.values) for part in parts[:-1]], dtype=int))
+        return cls(values, np.concatenate([p[c.codes] for p, c in zip(own, parts, strict=True)]))
 
     def counts(self) -> NDArray[np.intp]:
         """Count the rows that hold each value."""

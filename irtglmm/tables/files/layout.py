@@ -117,12 +117,11 @@ def _check_widths(
     grid: Grid, body: Positions, columns: list[Column], width: int, named: int
 ) -> None:
     """Refuse rows with too many or too few cells, whose values may be in the wrong columns."""
-    ragged = grid.widths[body] < (named or width)
+    widths = grid.widths[body]
+    # Empty cells at the end of a row are harmless only if most rows have them.
+    ragged = (widths < (named or width)) | (widths > max(width, np.bincount(widths).argmax()))
     for column in columns[width:]:
         ragged |= ~column.equals("")
-    # A separator at the end of every line leaves no room for a cell too many.
-    if named and named < width and (grid.widths[body] > width).any():
-        ragged |= grid.widths[body] > width
     if ragged.any():
         row = body[ragged.argmax()]
         found = int(grid.widths[row])
