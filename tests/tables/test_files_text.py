@@ -108,6 +108,7 @@ REFUSED = {
     "lines in quotes": ("".join(f'"{line}"\n' for line in CLEAN.split()), "in one column"),
     "Cyrillic": ("пол,q1\nжен,1\nмуж,0\n".encode("cp1251"), "name its encoding"),
     "Japanese": ("性別,q1\n女性,1\n男性,0\n".encode("cp932"), "encoding"),
+    "katakana": ("name,q1\nサカイ,1\n".encode("cp932"), "encoding"),
     "names or data": ("1,2,3\n3,1,2\n1,3,3\n2,1,1\n", "could be column names or a respondent"),
     "old workbook": (b"\xd0\xcf\x11\xe0" + bytes(100), r"\.xls"),
     "gzip": (b"\x1f\x8b\x08" + bytes(100), "compressed"),
@@ -177,14 +178,24 @@ def test_file_without_names_loses_no_respondent(read, rows):
     assert read(rows, warns="column1").shape == (3, 3)
 
 
-@pytest.mark.parametrize("names", ["1,2,3", "id,1,2", "101,102,201"])
+@pytest.mark.parametrize("names", ["1,2,3", "id,1,2", "101,102,201", "1.1,1.2,1.10"])
 def test_items_may_be_named_by_numbers(read, names):
     frame = read(names + "\n" + "0,1,0\n1,0,1\n" * 5)
     assert (list(frame), len(frame)) == (names.split(","), 10)
 
 
 @pytest.mark.parametrize(
-    "row", ["P9,,,", "Max,1,0,1", "P9,NA,NA,NA", "NA,NA,NA,NA", "Ann Lee,1,,", "P9,x,x,x", ",1,1,0"]
+    "row",
+    [
+        "P9,,,",
+        "Max,1,0,1",
+        "SD,1,0,1",
+        "P9,NA,NA,NA",
+        "NA,NA,NA,NA",
+        "Ann Lee,1,,",
+        "P9,x,x,x",
+        ",1,1,0",
+    ],
 )
 @pytest.mark.parametrize("first", [True, False])
 def test_odd_respondent_at_either_end_is_kept(read, row, first):
@@ -250,6 +261,7 @@ def test_missing_codes_for_all_columns_or_some(read):
         ('x,y\n"1,3",1.5\n2,0\n', {}, "kept as text", ["1,3", "2"]),
         ("x;y\n1,5;1\n2.5;0\n", {}, "decimal comma", [1.5, 2.5]),
         ("x,y\n\u22121,1\n\uff12,0\n1e2,1\n", {}, None, [-1, 2, 100]),
+        ("x,y\n12e456,1\n34e567,0\n", {}, None, ["12e456", "34e567"]),
         ("x,y\nTRUE,1\nfalse,0\n", {}, None, [True, False]),
         ("x,y\n1,1\n2,0\n3,1\nc. 4,1\n", {}, "'c. 4' in line 5", ["1", "2", "3", "c. 4"]),
     ],

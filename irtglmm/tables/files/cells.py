@@ -13,13 +13,14 @@ MISSING = USUAL_MISSING | DASHES | SHEET_ERRORS | {"", "none", "?", "n.a."}
 
 _INVISIBLE = dict.fromkeys(map(ord, "\x00\u200b\u200e\u200f\u2060\ufeff"))
 _TO_ASCII = {0xFF01 + k: 0x21 + k for k in range(94)} | {0x2212: ord("-")}
-_PLAIN = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_EXPONENT = r"(?:[eE](?:-[0-9]+|\+?0?[0-9]{1,2}))?"  # '12e456' is a code, not a number
+_PLAIN = rf"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+){_EXPONENT}"
 _LEAD = r"[+-]?[1-9][0-9]{0,2}"
 _SPACES = "[ '\u2019\u00a0\u202f\u2009]"
 _EITHER = re.compile(rf"{_LEAD}[.,][0-9]{{3}}")
 _POINT = re.compile(rf"{_PLAIN}|{_LEAD}(?:(?:,|{_SPACES})[0-9]{{3}})+(?:\.[0-9]+)?")
 _COMMA = re.compile(
-    rf"[+-]?[0-9]*,[0-9]+(?:[eE][+-]?[0-9]+)?|{_LEAD}(?:(?:\.|{_SPACES})[0-9]{{3}})+(?:,[0-9]+)?"
+    rf"[+-]?[0-9]*,[0-9]+{_EXPONENT}|{_LEAD}(?:(?:\.|{_SPACES})[0-9]{{3}})+(?:,[0-9]+)?"
 )
 _GROUPING = re.compile(rf",|{_SPACES}")
 _SWAP = str.maketrans(".,", ",.")

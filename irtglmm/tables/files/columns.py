@@ -29,11 +29,9 @@ class _Reading:
 
     def __init__(self, column: Column, codes: MissingCodes) -> None:
         values = column.values
-        simple = list(map(cells.SIMPLE.fullmatch, values))
+        simple = cells.SIMPLE.fullmatch
         self.column, self.codes, self.counts = column, codes, column.counts()
-        self.point = np.array(
-            [float(v) if s else np.nan for v, s in zip(values, simple, strict=True)]
-        )
+        self.point = np.array([float(value) if simple(value) else np.nan for value in values])
         self.comma = self.point.copy()
         self.marks = {"."} if (self.point % 1 > 0).any() else set()
         self.identifier = False
@@ -104,7 +102,7 @@ def _decimal_mark(
             else "Numbers were read with a decimal comma: {}."
         )
         size = reading.counts[~np.isnan(reading.point)].sum()
-        notes.count(sentence, name, size, doubtful=style.sep == "," or "." in own)
+        notes.count(sentence, name, size, doubtful=style.sep == "," or "." in in_file)
         if listed:
             return None
     if "?" not in reading.marks:

@@ -67,7 +67,8 @@ def _guess(content: bytes, notes: Notes) -> str:
     start = len(text[:stray].encode())
     words = _ACCENTED_WORD.findall(content[max(start - 30, 0) : start + 200_000])
     foreign = sum(len(w) > 1 and sum(b > 127 for b in w) >= 0.7 * len(w) for w in words)
-    undefined = re.search("[\udc81\udc8d\udc8f\udc90\udc9d]", text)
+    # Bytes that cp1252 lacks, and the two with which Japanese kana start.
+    undefined = re.search("[\udc81-\udc83\udc8d\udc8f\udc90\udc9d]", text)
     if undefined or foreign > len(words) / 2:
         raise InputError(f"Line {line} is in an encoding that cannot be told. {_REMEDY}")
     text = text.translate({0xDC00 + b: bytes([b]).decode("cp1252", "ignore") for b in range(256)})

@@ -56,9 +56,15 @@ def _is_footer(block: list[list[str]], above: list[list[str]], apart: bool) -> b
         filled = len(row) - row.count("")
         sparse = len(row) > 1 and (2 * filled <= len(row) or (apart and not numbers and numeric))
         remark = sparse and foreign and (apart or not numbers)
-        if remark or _SUMMARY.fullmatch(label) or (numeric and _PERHAPS_SUMMARY.fullmatch(label)):
+        if remark:
             certain = True
-        elif not _PERHAPS_SUMMARY.fullmatch(label):
+        elif _SUMMARY.fullmatch(label):
+            # 'SD' before ordinary responses is someone's initials.
+            unseen = [c for k, c in enumerate(row) if c and all(c != other[k] for other in above)]
+            certain |= numeric or apart or any(map(is_number, unseen))
+        elif _PERHAPS_SUMMARY.fullmatch(label):
+            certain |= numeric
+        else:
             return False
     return certain
 
@@ -66,7 +72,8 @@ def _is_footer(block: list[list[str]], above: list[list[str]], apart: bool) -> b
 def _sums_up(grid: Grid, body: NDArray[np.intp]) -> bool:
     """Tell whether the last row holds sums or means of the rows above, as no respondent could."""
     matches = impossible = misses = 0
-    for cell, column in zip(grid.rows(body[-1:])[0], grid.columns, strict=True):
+    pairs = zip(grid.rows(body[-1:])[0], grid.columns, strict=True)
+    for cell, column in sorted(pairs, key=lambda pair: len(pair[1].values)):  # cheapest first
         if not (number := parse_number(cell)):
             continue
         values, counts = _distribution(column.take(body[:-1]))

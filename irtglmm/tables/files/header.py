@@ -40,7 +40,7 @@ def holds_names(row: list[str], below: Rows, place: str) -> bool:
     worded = sum(is_word(cell) and mostly_numbers(column) for cell, column in pairs)
     if worded >= len(numbers):
         return True
-    if len(set(numbers)) < len(numbers) or any(number % 1 for number in numbers):
+    if len(set(filter(is_number, row))) < len(numbers):
         return False
     # Items may be named 1, 2, 3, ... or 101, 102, 201, ...
     outside = [

@@ -87,7 +87,9 @@ def _read(path: Path, program: str, encoding: str | None) -> tuple[pd.DataFrame,
             dates_as_pandas_datetime=True,
             row_limit=0 if rows > 0 else MAX_CELLS // width + 1,  # the count may be left open
         )
-    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # pyreadstat's error classes differ between its versions
         raise InputError(
             f"This {program} file cannot be read ({error}). Save it again, or name its encoding "
             "if the fault is in its text."
