@@ -125,6 +125,21 @@ def build_design(terms: str, frame: pd.DataFrame) -> tuple[Design, sparse.csr_ma
     return Design(terms, names, term_of_column, used, levels, spec), _finite(built, names)
 
 
+def evaluate(expression: str, frame: pd.DataFrame) -> Floats:
+    """Compute one number a row, such as ``log(exposure)``, from complete rows."""
+    for name in variables(expression, frame.columns):
+        if _is_factor(frame[name]) and expression.strip("` ") == name:
+            raise InputError(
+                f"The column {show(name)} must hold numbers, not {listing(frame[name].unique(), 3)}."
+            )
+    try:
+        _, matrix = build_design(f"0 + I(1.0 * ({expression}))", frame)
+    except InputError as error:
+        message = str(error).replace("0 + I(", "I(")
+        raise InputError(re.sub(r"I\(1\.0 \* \(?(.*?)\)?\)(?=['\"])", r"\1", message)) from None
+    return matrix.toarray()[:, 0]
+
+
 def _is_factor(column: pd.Series) -> bool:
     return column.dtype.kind not in "iufb"
 

@@ -1,0 +1,188 @@
+"""Adaptive Gauss-Hermite quadrature over the random effects of one grouping factor.
+
+Each cluster has a frame U = [m | C]: the mode m of its spherical effects, and the lower triangular
+C with C' A C = I for the curvature A there. Its nodes are u = U t, where t = (1, x) and x runs over
+a fixed rule. The frame moves with the parameters, so derivatives are those of the Lagrangian
+
+    log-likelihood + lambda' (gradient at m) + tr(M (C' A C - I)),
+
+with multipliers that make it stationary in U. With both at 0 the scores are Fisher's identity.
+Arrays run over clusters (or rows) first.
+"""
+
+from functools import cache, cached_property
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+
+from irtglmm.mixed import kernels
+from irtglmm.mixed.links import Array
+from irtglmm.mixed.rows import NoMode, Point, Rows
+
+_MOST_STEPS = 200
+_LAST_STEP = 1e-6
+
+
+class Rule(NamedTuple):
+    """Rows t = (1, x) of a product rule, and its log weights divided by the normal kernel."""
+
+    t: Array
+    log_weights: Array
+
+
+@cache
+def rule(n_quad: int, q: int) -> Rule:
+    """Build the product Gauss-Hermite rule with n_quad nodes in each of q dimensions."""
+    x, weights = hermegauss(n_quad)
+    log_weights = np.log(weights / weights.sum()) + x**2 / 2
+    grid = np.array(list(product(range(n_quad), repeat=q)))
+    return Rule(np.column_stack([np.ones(len(grid)), x[grid]]), log_weights[grid].sum(axis=1))
+
+
+def find_frames(rows: Rows, point: Point, base: Array, guess: Array) -> Array:
+    """Return each cluster's U = [m | C], by Newton's method from a guess at m."""
+    w = rows.z @ point.root
+    n, q = guess.shape
+    u = guess[:, :, None].copy()
+    state = np.zeros((n, q + 1))
+    state[:, q] = -np.inf
+    roots = np.zeros((n, q, q))
+    settled = False
+    for _ in range(_MOST_STEPS):
+        eta = kernels.predictors(rows.starts, base, w, u)[:, 0]
+        step = kernels.climb(rows.starts, w, *rows.density(eta, point.s, 2).f, u, state, roots)
+        if step < _LAST_STEP and (settled or step < _LAST_STEP**2):
+            return np.concatenate([u, roots], axis=2)
+        settled = step < _LAST_STEP
+    raise NoMode
+
+
+class Design:
+    """Sums of rows against X, each cluster in a narrow set of the parameters that concern it.
+
+    Place a of cluster c is parameter columns[c, a]. The random and dispersion parameters come last.
+    When clusters use most columns of X, every cluster takes them all and `columns` is None.
+    """
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows, x = rows, rows.x
+        self.indptr, indices = x.indptr.astype(np.int64), x.indices.astype(np.int64)
+        self.indices, self.n_fixed = indices, x.shape[1]
+        self.places = indices
+        self.columns: Array | None = None
+        n_other = rows.n_params - x.shape[1]
+        places, counts = kernels.local_columns(rows.starts, self.indptr, indices, x.shape[1])
+        if 3 * (counts.max() + n_other) < rows.n_params:
+            self.places, self.n_fixed = places, int(counts.max())
+            self.columns = np.zeros((len(counts), self.n_fixed + n_other), np.int64)
+            cluster = np.repeat(np.arange(len(counts)), np.diff(self.indptr[rows.starts]))
+            self.columns[cluster, places] = indices
+            self.columns[:, self.n_fixed :] = np.arange(x.shape[1], rows.n_params)
+        self.width = self.n_fixed + n_other
+        self.random = self.n_fixed + np.arange(len(rows.entries[0]))
+
+    def times(self, values: Array) -> Array:
+        """Return values' X within each cluster, with zeros for the other parameters."""
+        rows = self.rows
+        flat = np.ascontiguousarray(values.reshape(len(values), -1))
+        sums = kernels.sparse_products(
+            rows.starts, self.indptr, self.places, rows.x.data, flat, self.width
+        )
+        return sums.reshape(len(sums), *values.shape[1:], self.width)
+
+    def widen(self, scores: Array) -> Array:
+        """Move each cluster's scores to the columns of their parameters."""
+        if self.columns is None:
+            return scores
+        indptr = np.arange(len(scores) + 1) * self.width
+        parts = scores.ravel(), self.columns.ravel(), indptr
+        return type(self.rows.x)(parts, shape=(len(scores), self.rows.n_params)).toarray()
+
+    def add_products(self, out: Array, left: Array, right: Array) -> None:
+        """Add the sum over clusters of left' right to a matrix over all the parameters."""
+        if self.columns is None:
+            out += left.reshape(-1, self.width).T @ right.reshape(-1, self.width)
+        else:
+            shape = len(left), -1, self.width
+            parts = (np.ascontiguousarray(part.reshape(shape)) for part in (left, right))
+            kernels.add_products(out, self.columns, *parts)
+
+
+class Quadrature:
+    """The integrals of some clusters at one point, with what derivatives up to `order` need."""
+
+    def __init__(self, rows: Rows, point: Point, guess: Array, nodes: Rule, order: int) -> None:
+        self.rows, self.point, self.t, self.order = rows, point, nodes.t, order
+        base = rows.offset + rows.x @ point.beta
+        self.frames = find_frames(rows, point, base, guess[rows.starts[:-1]])
+        self.mode, self.scale = self.frames[:, :, 0], self.frames[:, :, 1:]
+        # Row i has the predictor base[i] + reach[i] @ t at node t.
+        self.reach = kernels.predictors(
+            rows.starts, np.zeros(len(base)), rows.z @ point.root, self.frames
+        )
+        self.eta = base + self.reach[:, 0]
+        self.u = times(self.frames, self.t.T)
+        eta = kernels.predictors(rows.starts, base, rows.z @ point.root, self.u)
+        self.at_nodes = rows.density(eta, point.s, order)
+        logs = self.totals(self.at_nodes.f[0]) + nodes.log_weights - (self.u**2).sum(axis=1) / 2
+        top = logs.max(axis=1)
+        self.posterior = np.exp(logs - top[:, None])
+        mass = self.posterior.sum(axis=1)
+        self.posterior /= mass[:, None]
+        self.loglik = top + np.log(mass) + np.log(np.einsum("crr->cr", self.scale)).sum(axis=1)
+
+    def row_modes(self) -> Array:
+        """Return the mode of each row's spherical effects."""
+        return self.rows.spread(self.mode)
+
+    def row_variances(self) -> Array:
+        """Return the inverse curvature at those modes."""
+        return self.rows.spread(self.scale @ self.scale.swapaxes(1, 2))
+
+    @cached_property
+    def design(self) -> Design:
+        """The clusters' columns of X."""
+        return Design(self.rows)
+
+    def sums(self, left: Array, right: Array) -> Array:
+        """Sum the outer products of two arrays over the rows of each cluster."""
+        flat = (np.ascontiguousarray(part.reshape(len(part), -1)) for part in (left, right))
+        sums = kernels.products(self.rows.starts, *flat)
+        return sums.reshape(len(sums), *left.shape[1:], *right.shape[1:])
+
+    def totals(self, values: Array) -> Array:
+        """Sum over the rows of each cluster."""
+        return self.sums(np.ones(len(values)), values)
+
+    @cached_property
+    def row_posterior(self) -> Array:
+        """The posterior weights of the nodes, for each row."""
+        return self.rows.spread(self.posterior)
+
+    def expect(self, values: Array, factors: Array) -> Array:
+        """Return each row's posterior mean of values[row, node] * factors[node]."""
+        return times(self.row_posterior * values, factors)
+
+    def fisher(self) -> tuple[Array, Array]:
+        """Return each row's derivative by (eta at the mode, reach of C) and by the dispersion."""
+        at = self.at_nodes
+        by_s = self.expect(at.fs[0], self.t[:, 0]) if at.fs else np.zeros(len(self.eta))
+        return self.expect(at.f[1], self.t), by_s
+
+    def scores(self, by_reach: Array, by_s: Array, frames: Array) -> Array:
+        """Carry the rows' derivatives by z root frames, and by s, to the parameters."""
+        rows, design = self.rows, self.design
+        scores = design.times(by_reach[:, 0])
+        by_root = np.einsum("cjt,ckt->cjk", self.sums(rows.z, by_reach), frames)
+        scores[:, design.random] = by_root[:, *rows.entries]
+        if rows.family.dispersion:
+            scores[:, -1] = rows.totals(by_s)
+        return design.widen(scores)
+
+
+def times(stack: Array, fixed: Array) -> Array:
+    """Contract the last axis of a stack with the first of a fixed array, in one product."""
+    flat = stack.reshape(-1, len(fixed)) @ fixed.reshape(len(fixed), -1)
+    return flat.reshape(*stack.shape[:-1], *fixed.shape[1:])

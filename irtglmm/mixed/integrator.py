@@ -1,0 +1,176 @@
+"""Integrate the random effects out of all the cases, a cache-sized run of them at a time."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from irtglmm.engine.jit import in_chunks
+from irtglmm.engine.likelihood import Derivatives
+from irtglmm.errors import InputError, check_count
+from irtglmm.mixed.adaptive import Quadrature, rule
+from irtglmm.mixed.laplace import Laplace, Layout
+from irtglmm.mixed.links import Array
+from irtglmm.mixed.moving import Lagrangian
+from irtglmm.mixed.rows import NoMode, Point, Rows, runs
+
+MOST_QUAD = 200
+MOST_NODES = 200_000
+MOST_CLUSTER_NODES = 20_000_000
+_RUN_COST = 100_000
+
+Piece = Quadrature | Laplace
+
+
+def most_quad(rows: Rows, nodes: int = MOST_NODES) -> int:
+    """The largest n_quad that keeps within a total of `nodes`, and within the stated limits."""
+    if rows.levels.shape[1] > 1:
+        return 1
+    nodes = min(nodes, MOST_CLUSTER_NODES // int(np.diff(rows.starts).max()))
+    return max(1, min(MOST_QUAD, int(nodes ** (1 / rows.z.shape[1]) + 1e-9)))
+
+
+def check_quad(rows: Rows, n_quad: Any) -> int:
+    """Refuse a number of nodes that the model cannot take."""
+    check_count("n_quad", n_quad, 1, MOST_QUAD)
+    if n_quad > 1 and rows.levels.shape[1] > 1:
+        raise InputError(
+            f"n_quad={n_quad} needs one grouping factor. Nested and crossed random effects are "
+            "fitted by Laplace's approximation: leave n_quad out."
+        )
+    if n_quad > most_quad(rows):
+        raise InputError(
+            f"n_quad={n_quad} in {rows.z.shape[1]} dimensions makes {int(n_quad) ** rows.z.shape[1]:,} "
+            f"nodes. The limits are {MOST_NODES:,} nodes, and {MOST_CLUSTER_NODES:,} nodes times "
+            f"rows in one cluster. Use n_quad={most_quad(rows)} or fewer."
+        )
+    return int(n_quad)
+
+
+class Integrator:
+    """The marginal log-likelihood of some rows, with `n_quad` nodes per dimension.
+
+    `guess` has each row's spherical effects at the last point where `derivatives` was called,
+    from which the search for the next modes begins.
+    """
+
+    def __init__(self, rows: Rows, n_quad: int, guess: Array | None = None) -> None:
+        self.rows, self.n_quad = rows, n_quad
+        self.guess = np.zeros(rows.z.shape) if guess is None else guess
+        sizes, q = np.diff(rows.starts), rows.z.shape[1]
+        self._layouts: list[Layout] = []
+        if rows.levels.shape[1] > 1:
+            self._runs = runs(sizes * (q**2 + rows.n_params / 8), 4 * _RUN_COST)
+            self._layouts = [Layout(rows.between(*run)) for run in self._runs]
+        else:
+            entries = np.diff(rows.x.indptr[rows.starts])
+            width = np.minimum(entries, rows.x.shape[1]) + len(rows.entries[0])
+            costs = (sizes + width / 4) * (n_quad**q + q * (q + 2)) + rows.n_params / 8
+            self._runs = runs(costs, max(_RUN_COST, rows.n_params**2 / 4))
+
+    def _piece(self, run: int, point: Point, guess: Array, order: int) -> Piece:
+        if self._layouts:
+            return Laplace(self._layouts[run], point, guess, order)
+        nodes = rule(self.n_quad, guess.shape[1])
+        return Quadrature(self.rows.between(*self._runs[run]), point, guess, nodes, order)
+
+    def _sum(self, theta: Array, order: int, use: Callable[[Piece, slice, slice], Any]) -> Any:
+        """Add up use(piece, its cases, its rows) over the runs, counting None as 0."""
+        point, starts = self.rows.point(theta), self.rows.starts
+
+        def work(first: int, stop: int) -> Any:
+            total: Any = 0
+            with np.errstate(all="ignore"):
+                for run in range(first, stop):
+                    cases = slice(*self._runs[run])
+                    rows = slice(starts[cases.start], starts[cases.stop])
+                    try:
+                        piece = self._piece(run, point, self.guess[rows], order)
+                    except NoMode:
+                        piece = self._piece(run, point, np.zeros(self.guess[rows].shape), order)
+                    part = use(piece, cases, rows)
+                    total += 0 if part is None else part
+            return total
+
+        return sum(in_chunks(work, len(self._runs), 20 * _RUN_COST))
+
+    @cached_property
+    def _fixed_constants(self) -> list[Array]:
+        return self._constants_at(0.0)
+
+    def _constants_at(self, s: float) -> list[Array]:
+        rows = self.rows
+        return [rows.totals(part) for part in rows.family.constant(rows.y, rows.trials, s)]
+
+    def _constants(self, theta: Array) -> list[Array]:
+        """Each case's sum of the family's constant, and of its derivatives in s."""
+        if self.rows.family.dispersion:
+            return self._constants_at(theta[-1])
+        return self._fixed_constants
+
+    def case_loglik(self, theta: Array) -> Array:
+        """Return each case's log-likelihood; NaN if the random effects have no mode."""
+        loglik = self._constants(theta)[0].copy()
+
+        def use(piece: Piece, cases: slice, rows: slice) -> None:
+            loglik[cases] += piece.loglik
+
+        try:
+            self._sum(theta, 0, use)
+        except NoMode:
+            loglik[:] = np.nan
+        return loglik
+
+    def case_scores(self, theta: Array, moving: bool = True) -> Array:
+        """Return each case's gradient, or with nodes held still the scores of Fisher's identity."""
+        scores = np.empty((len(self.rows.starts) - 1, len(theta)))
+
+        def use(piece: Piece, cases: slice, rows: slice) -> None:
+            if isinstance(piece, Quadrature) and not moving:
+                scores[cases] = piece.scores(*piece.fisher(), piece.frames)
+            else:
+                scores[cases] = _differentiable(piece).scores()
+
+        self._sum(theta, 1, use)
+        if self.rows.family.dispersion:
+            scores[:, -1] += self._constants(theta)[1]
+        return scores
+
+    def derivatives(self, theta: Array, weights: Array) -> Derivatives:
+        """Return the weighted log-likelihood, gradient and Hessian; NaN if there is no mode."""
+        modes, size = np.empty(self.guess.shape), len(theta)
+
+        def use(piece: Piece, cases: slice, rows: slice) -> Array:
+            modes[rows] = piece.row_modes()
+            smooth, w = _differentiable(piece), weights[cases]
+            parts = [w @ piece.loglik], w @ smooth.scores(), smooth.hessian(w).ravel()
+            return np.concatenate(parts)
+
+        try:
+            total = self._sum(theta, 2, use)
+            self.guess = modes
+        except NoMode:
+            total = np.full(1 + size + size**2, np.nan)
+        for place, constant in zip((0, size, -1), self._constants(theta), strict=False):
+            total[place] += weights @ constant
+        return Derivatives(
+            float(total[0]), total[1 : size + 1], total[size + 1 :].reshape(size, -1)
+        )
+
+    def effects(self, theta: Array, at: Array) -> tuple[Array, Array]:
+        """Return the conditional modes of b = root u in increasing rows, and their covariances."""
+        q, root = self.guess.shape[1], self.rows.point(theta).root
+        modes, variances = np.empty((len(at), q)), np.empty((len(at), q, q))
+
+        def use(piece: Piece, cases: slice, rows: slice) -> None:
+            here = slice(*np.searchsorted(at, [rows.start, rows.stop]))
+            modes[here] = piece.row_modes()[at[here] - rows.start]
+            variances[here] = piece.row_variances()[at[here] - rows.start]
+
+        self._sum(theta, 1, use)
+        return modes @ root.T, root @ variances @ root.T
+
+
+def _differentiable(piece: Piece) -> Lagrangian | Laplace:
+    return Lagrangian(piece) if isinstance(piece, Quadrature) else piece

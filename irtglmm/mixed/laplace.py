@@ -1,0 +1,214 @@
+"""Laplace's approximation for nested and crossed grouping factors, with sparse algebra.
+
+With w_i the loadings of row i on all the spherical effects u, the curvature at their mode is
+A = I - sum f2 w w', and the log-likelihood is sum f - u'u / 2 - log |A| / 2. The mode moves with
+the parameters, so derivatives are those of the Lagrangian that adds lambda' (gradient at the
+mode). Row i enters it as f + f1 a + f2 h / 2, where a = w' lambda and h = w' inv(A) w.
+"""
+
+import numpy as np
+from scipy import linalg, sparse
+
+from irtglmm.errors import InputError
+from irtglmm.mixed.ldl import Factor, Pattern
+from irtglmm.mixed.links import Array
+from irtglmm.mixed.rows import NoMode, Point, Rows, runs
+
+MOST_FACTOR_VALUES = 250_000_000
+"""The most values in the sparse factor, times the number of parameters."""
+_MOST_STEPS = 200
+_LAST_STEP = 1e-6
+_RUN_VALUES = 200_000
+
+
+class Layout:
+    """Where each row's effects lie in u, largest factor first, and their pairs in A."""
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows = rows
+        n, q = rows.z.shape
+        self.index = np.empty((n, q), np.int64)
+        codes = [np.unique(levels, return_inverse=True) for levels in rows.levels.T]
+        self.n = 0
+        for f in np.argsort([-len(levels) for levels, _ in codes], kind="stable"):
+            columns = np.flatnonzero(rows.factor_of == f)
+            first = self.n + len(columns) * codes[f][1]
+            self.index[:, columns] = first[:, None] + np.arange(len(columns))
+            self.n += len(columns) * len(codes[f][0])
+        self.pairs = np.triu_indices(q)
+        left, right = (self.index[:, side] for side in self.pairs)
+        entries = np.maximum(left, right).ravel(), np.minimum(left, right).ravel()
+        lower = sparse.csr_array((np.ones(left.size, bool), entries), shape=(self.n, self.n))
+        pattern = Pattern.of(lower, MOST_FACTOR_VALUES // rows.n_params)
+        if pattern is None:
+            raise InputError(
+                f"The {self.n:,} random effects are too densely crossed: their factor, times "
+                f"{rows.n_params} parameters, passes {MOST_FACTOR_VALUES:,} values. Drop a "
+                "grouping factor, random slopes or fixed terms."
+            )
+        self.pattern, self.places = pattern, pattern.locate(left, right)
+        self.diagonal = pattern.locate(np.arange(self.n), np.arange(self.n))
+        self.case = np.empty(self.n, np.int64)
+        self.case[self.index] = rows.spread(np.arange(len(rows.starts) - 1))[:, None]
+
+    def collect(self, values: Array) -> Array:
+        """Sum values, rows by effects, into the entries of u."""
+        return np.bincount(self.index.ravel(), values.ravel(), self.n)
+
+    def collect_pairs(self, values: Array) -> Array:
+        """Sum values, rows by pairs of effects, into the entries of A."""
+        return np.bincount(self.places.ravel(), values.ravel(), self.pattern.size)
+
+    def blocks(self, values: Array) -> Array:
+        """Return each row's square block of a symmetric matrix in the pattern of A."""
+        n, q = self.index.shape
+        blocks = np.empty((n, q, q))
+        blocks[:, *self.pairs] = blocks[:, *self.pairs[::-1]] = values[self.places]
+        return blocks
+
+
+class Laplace:
+    """The mode of some cases' random effects at one point, and what follows from it."""
+
+    def __init__(self, layout: Layout, point: Point, guess: Array, order: int) -> None:
+        self.layout, self.rows, self.point = layout, layout.rows, point
+        rows = self.rows
+        self.w = rows.z @ point.root
+        self.ww = self.w[:, layout.pairs[0]] * self.w[:, layout.pairs[1]]
+        u = np.empty(layout.n)
+        u[layout.index] = guess
+        self.u, eta, self.factor = self._mode(rows.offset + rows.x @ point.beta, u)
+        self.at = rows.density(eta, point.s, order + 2 if order else 0)
+        penalty = np.bincount(layout.case, self.u**2 + self.factor.log_pivots())
+        self.loglik = rows.totals(self.at.f[0]) - penalty / 2
+        if order:
+            self.inverse = self.factor.inverse()
+            self.sigma = layout.blocks(self.inverse)
+            self.sigma_w = np.einsum("irt,it->ir", self.sigma, self.w)
+            self.h = _dot(self.sigma_w, self.w)
+            pull = layout.collect(self.w * (self.at.f[3] * self.h / 2)[:, None])
+            self.multiplier = self.factor.solve(pull)[layout.index]
+            self.a = _dot(self.w, self.multiplier)
+
+    def row_modes(self) -> Array:
+        """Return the mode of each row's spherical effects."""
+        return self.u[self.layout.index]
+
+    def row_variances(self) -> Array:
+        """Return their block of the inverse curvature."""
+        return self.sigma
+
+    def _mode(self, base: Array, u: Array) -> tuple[Array, Array, Factor]:
+        """Climb to the mode by Newton's method, with shorter steps where it overshoots."""
+        layout, w = self.layout, self.w
+        best, best_value, settled = np.zeros(len(u)), -np.inf, False
+        for _ in range(_MOST_STEPS):
+            eta = base + _dot(w, u[layout.index])
+            f = self.rows.density(eta, self.point.s, 2).f
+            value = f[0].sum() - u @ u / 2
+            if not value >= best_value - 1e-9 * (1 + abs(value)):
+                u = best + (u - best) / 4
+                continue
+            best, best_value = u, value
+            factor = self._factor(f[2])
+            if factor is not None and settled:
+                return u, eta, factor
+            factor = factor or self._factor(np.minimum(f[2], 0))
+            if factor is None:
+                break
+            gradient = layout.collect(w * f[1][:, None]) - u
+            step = factor.solve(gradient)
+            settled = np.abs(step * gradient).max() < _LAST_STEP**2
+            u = u + step
+        raise NoMode
+
+    def _factor(self, f2: Array) -> Factor | None:
+        values = self.layout.collect_pairs(self.ww * -f2[:, None])
+        values[self.layout.diagonal] += 1
+        try:
+            return Factor(self.layout.pattern, values)
+        except linalg.LinAlgError:
+            return None
+
+    def _row(self, f: list[Array]) -> Array:
+        return f[0] + f[1] * self.a + f[2] * self.h / 2
+
+    def _by_w(self, f: list[Array]) -> Array:
+        """Differentiate each row's term by w, at a fixed predictor."""
+        return f[1][:, None] * self.multiplier + f[2][:, None] * self.sigma_w
+
+    def _by_root(self, by_w: Array) -> Array:
+        entry_rows, entry_columns = self.rows.entries
+        return self.rows.z[:, entry_rows] * by_w[:, entry_columns]
+
+    def scores(self) -> Array:
+        """Return each case's gradient."""
+        rows, f, fs = self.rows, self.at.f, self.at.fs
+        by_eta = self._row(f[1:])
+        by_case = sparse.csr_array((by_eta, np.arange(len(by_eta)), rows.starts))
+        by_w = self._by_w(f) + by_eta[:, None] * self.u[self.layout.index]
+        parts = [(by_case @ rows.x).toarray(), rows.totals(self._by_root(by_w))]
+        return np.column_stack([*parts, rows.totals(self._row(fs))] if fs else parts)
+
+    def hessian(self, weights: Array) -> Array:
+        """Return the weighted sum of the cases' Hessians."""
+        layout, rows, (f, fs, fss) = self.layout, self.rows, self.at
+        p, size = rows.x.shape[1], rows.n_params
+        entry_rows, entry_columns = rows.entries
+        random = slice(p, p + len(entry_rows))
+        # Cases share no effect, so scaling their tangents by root weights weights the products.
+        scale = np.sqrt(rows.spread(weights))
+        z = rows.z[:, entry_rows] * scale[:, None]
+        loadings = _rows_matrix(self.w, layout.index, layout.n)
+        pairs = _rows_matrix(self.ww * -f[3][:, None], layout.places, layout.pattern.size)
+
+        # What changes with u held still: the predictors, the gradient in u, and A.
+        others = np.zeros((len(z), size - p))
+        others[:, : z.shape[1]] = z * self.u[layout.index[:, entry_columns]]
+        d_fixed = rows.x.multiply(scale[:, None]).tocsr()
+        pushed = _rows_matrix(self.w * f[2][:, None], layout.index, layout.n).T
+        d_gradient = np.column_stack([(pushed @ d_fixed).toarray(), pushed @ others])
+        d_curvature = np.zeros((layout.pattern.size, size))
+        left, right = layout.pairs
+        for e, column in enumerate(entry_columns):
+            d_gradient[:, p + e] += np.bincount(layout.index[:, column], f[1] * z[:, e], layout.n)
+            turn = self.w[:, left] * (right == column) + self.w[:, right] * (left == column)
+            d_curvature[:, p + e] = layout.collect_pairs(turn * (-f[2] * z[:, e])[:, None])
+        if fs:
+            d_gradient[:, -1] = layout.collect(self.w * (fs[1] * scale)[:, None])
+            d_curvature[:, -1] = layout.collect_pairs(self.ww * (-fs[2] * scale)[:, None])
+        d_u = self.factor.solve(d_gradient)
+
+        # The sum is made symmetric at the end, so 2 a'b stands for a'b + b'a.
+        hessian = -d_u.T @ d_u
+        across = np.zeros(others.shape)
+        across[:, : z.shape[1]] = z * self._by_w(f[1:])[:, entry_columns]
+        if fs:
+            across[:, -1] = scale * self._row(fs[1:])
+            hessian[-1, random] += 2 * scale**2 @ self._by_root(self._by_w(fs))
+            hessian[-1, -1] += scale**2 @ self._row(fss)
+        by_eta, curvature = self._row(f[1:]), self._row(f[2:])
+        cuts = runs(np.full(len(z), size), max(_RUN_VALUES, d_curvature.size))
+        for part in (slice(*cut) for cut in cuts):
+            d_eta = loadings[part] @ d_u
+            d_eta[:, :p] += d_fixed[part].toarray()
+            d_eta[:, p:] += others[part]
+            d_curvature += pairs[part].T @ d_eta
+            hessian += d_eta.T @ (curvature[part, None] * d_eta)
+            hessian[p:] += 2 * across[part].T @ d_eta
+        for e, column in enumerate(entry_columns):
+            pull = np.bincount(layout.index[:, column], by_eta * z[:, e], layout.n)
+            hessian[p + e] += 2 * pull @ d_u
+            hessian[p + e, random] += (f[2] * z[:, e]) @ (z * self.sigma[:, column, entry_columns])
+        hessian += self.factor.traces(self.inverse, d_curvature) / 2
+        return (hessian + hessian.T) / 2
+
+
+def _dot(left: Array, right: Array) -> Array:
+    return np.einsum("ir,ir->i", left, right)
+
+
+def _rows_matrix(values: Array, columns: Array, width: int) -> sparse.csr_array:
+    """Build a sparse matrix with the same number of entries in every row."""
+    indptr = np.arange(len(values) + 1) * values.shape[1]
+    return sparse.csr_array((values.ravel(), columns.ravel(), indptr), shape=(len(values), width))

@@ -1,0 +1,100 @@
+"""Links of the binomial family, with derivatives that stay accurate far into the tails."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+Array = NDArray[Any]
+_LARGEST_EXPONENT = 100.0
+
+
+def bounded_exp(x: Array | float) -> Array:
+    """Return exp(x), held within exp(-100) and exp(100) so that its square is finite."""
+    return np.exp(np.minimum(np.maximum(x, -_LARGEST_EXPONENT), _LARGEST_EXPONENT))
+
+
+def softplus(x: Array, order: int) -> list[Array]:
+    """Return log(1 + exp(x)) and its derivatives."""
+    odds = np.exp(-np.abs(x))
+    terms = [np.maximum(x, 0) + np.log1p(odds)]
+    if order > 0:
+        terms.append(np.exp(x - terms[0]))
+    if order > 1:
+        terms.append(odds / (1 + odds) ** 2)
+    if order > 2:
+        terms += [terms[2] * (1 - 2 * terms[1]), terms[2] * (1 - 6 * terms[2])]
+    return terms[: order + 1]
+
+
+def _logit(y: Array, trials: Array, eta: Array, order: int) -> list[Array]:
+    f = softplus(eta, order)
+    for term in f:
+        term *= -trials
+    f[0] += y * eta
+    if order:
+        f[1] += y
+    return f
+
+
+def _log_normal_cdf(x: Array, order: int) -> list[Array]:
+    terms = [special.log_ndtr(x)]
+    if order > 0:
+        ratio = np.sqrt(2 / np.pi) / special.erfcx(np.minimum(x, 37) / -np.sqrt(2))
+        terms += [ratio, -ratio * (x + ratio)]
+    if order > 2:
+        terms.append(-terms[2] * (x + 2 * ratio) - ratio)
+        terms.append(-terms[3] * (x + 2 * ratio) - 2 * terms[2] * (1 + terms[2]))
+    return terms[: order + 1]
+
+
+def _probit(y: Array, trials: Array, eta: Array, order: int) -> list[Array]:
+    sign = np.where(y > 0, 1.0, -1.0)
+    count = np.where(y > 0, y, trials)
+    f = [count * sign**i * term for i, term in enumerate(_log_normal_cdf(sign * eta, order))]
+    failures = np.where(y > 0, trials - y, 0.0)
+    if failures.any():
+        for i, term in enumerate(_log_normal_cdf(-eta, order)):
+            f[i] += (-1) ** i * failures * term
+    return f
+
+
+def _cloglog(y: Array, trials: Array, eta: Array, order: int) -> list[Array]:
+    hazard = bounded_exp(eta)
+    probability = -np.expm1(-hazard)
+    terms = [np.log(probability) + np.minimum(eta + _LARGEST_EXPONENT, 0)]
+    if order > 0:
+        ratio = hazard * np.exp(-hazard) / probability
+        slope = 1 - hazard - ratio
+        terms += [ratio, ratio * slope]
+    if order > 2:
+        bend = -hazard - terms[2]
+        terms.append(terms[2] * slope + ratio * bend)
+        terms.append(terms[3] * slope + 2 * terms[2] * bend - ratio * (hazard + terms[3]))
+    failures = (trials - y) * hazard
+    return [y * term - failures for term in terms[: order + 1]]
+
+
+class Link(NamedTuple):
+    """A distribution function F, its inverse, and y log F + (n - y) log(1 - F) with derivatives."""
+
+    probability: Callable[[Array], Array]
+    quantile: Callable[[Array], Array]
+    density: Callable[[Array, Array, Array, int], list[Array]]
+
+
+def _extreme_value_cdf(eta: Array) -> Array:
+    return -np.expm1(-bounded_exp(eta))
+
+
+def _extreme_value_quantile(p: Array) -> Array:
+    return np.log(-np.log1p(-p))
+
+
+LINKS = {
+    "logit": Link(special.expit, special.logit, _logit),
+    "probit": Link(special.ndtr, special.ndtri, _probit),
+    "cloglog": Link(_extreme_value_cdf, _extreme_value_quantile, _cloglog),
+}

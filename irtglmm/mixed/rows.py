@@ -1,0 +1,104 @@
+"""A mixed model's data and parameters as arrays."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from irtglmm.mixed import kernels
+from irtglmm.mixed.families import Derivatives, Family
+from irtglmm.mixed.links import Array
+
+
+class Point(NamedTuple):
+    """Fixed effects, the root of the random effects' covariance, and the log dispersion."""
+
+    beta: Array
+    root: Array
+    s: float
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows sorted by case, for eta = offset + x beta + z root u with standard normal u.
+
+    Column r of z belongs to grouping factor factor_of[r], and levels[i, f] is row i's level of
+    factor f. Case c holds rows starts[c] to starts[c + 1]; crossed factors make one case of all.
+    The free entries of the root are root[entries].
+    """
+
+    family: Family
+    y: Array
+    trials: Array
+    offset: Array
+    x: sparse.csr_array
+    z: Array
+    levels: Array
+    starts: Array
+    factor_of: Array
+    entries: tuple[Array, Array]
+
+    @property
+    def n_params(self) -> int:
+        """The length of the parameter vector."""
+        return self.x.shape[1] + len(self.entries[0]) + (self.family.dispersion is not None)
+
+    def point(self, theta: Array) -> Point:
+        """Unpack a parameter vector."""
+        p, q = self.x.shape[1], self.z.shape[1]
+        root = np.zeros((q, q))
+        root[self.entries] = theta[p : p + len(self.entries[0])]
+        return Point(theta[:p], root, float(theta[-1]) if self.family.dispersion else 0.0)
+
+    def take(self, rows: slice | Array, starts: Array) -> "Rows":
+        """Keep some rows, grouped into cases by `starts`."""
+        y, trials, offset, x, z, levels = (
+            part[rows] for part in (self.y, self.trials, self.offset, self.x, self.z, self.levels)
+        )
+        return Rows(
+            self.family, y, trials, offset, x, z, levels, starts, self.factor_of, self.entries
+        )
+
+    def between(self, first: int, stop: int) -> "Rows":
+        """Keep a run of cases."""
+        if stop - first == len(self.starts) - 1:
+            return self
+        starts = self.starts[first : stop + 1]
+        return self.take(slice(starts[0], starts[-1]), starts - starts[0])
+
+    def density(self, eta: Array, s: float, order: int) -> Derivatives:
+        """Evaluate the family at one predictor a row, or at a matrix of rows by nodes."""
+        if eta.ndim == 1:
+            return self.family.density(self.y, self.trials, eta, s, order)
+        return self.family.density(self.y[:, None], self.trials[:, None], eta, s, order)
+
+    def gram(self, weights: Array | None = None) -> Array:
+        """Return X' diag(weights) X."""
+        x = self.x
+        out = np.zeros((x.shape[1], x.shape[1]))
+        weights = np.ones(x.shape[0]) if weights is None else weights
+        kernels.add_gram(
+            out, x.indptr.astype(np.int64), x.indices.astype(np.int64), x.data, weights
+        )
+        return out
+
+    def totals(self, values: Array) -> Array:
+        """Sum over the rows of each case."""
+        return np.add.reduceat(values, self.starts[:-1])
+
+    def spread(self, values: Array) -> Array:
+        """Repeat each case's values for its rows."""
+        return np.repeat(values, np.diff(self.starts), axis=0)
+
+
+class NoMode(ArithmeticError):
+    """The random effects have no proper mode at these parameters."""
+
+
+def runs(costs: Array, most: float) -> list[tuple[int, int]]:
+    """Cut consecutive cases into runs that cost about `most` each."""
+    before = np.cumsum(costs) - costs
+    cuts = np.flatnonzero(np.diff(before // most)) + 1
+    edges = [0, *cuts.tolist(), len(costs)]
+    return list(zip(edges[:-1], edges[1:], strict=True))
