@@ -1,0 +1,171 @@
+"""What must hold before two fits are compared: the same data, like quadrature, and nesting."""
+
+import numpy as np
+import pandas as pd
+
+from irtglmm.arrays import Floats, Ints
+from irtglmm.engine.cases import Cases
+from irtglmm.engine.solution import Solution
+from irtglmm.errors import AccuracyWarning, InputError, listing, warn
+
+_MATERIAL = 0.05  # in log-likelihood: 0.1 in a likelihood ratio statistic
+_SAME_LOGLIK = 0.01
+_SAME_CASES = 1e-4  # the sum of squared differences in casewise log-likelihood
+_REMEDY = "Fit both models to the same rows; a missing covariate drops rows from one fit only."
+
+
+def match_cases(a: Solution, b: Solution, purpose: str) -> Ints | None:
+    """Refuse fits of different data. Return where each of a's cases is among b's.
+
+    Returns None if the same responses are grouped differently, or a model has no cases.
+    """
+    first, second = a.likelihood, b.likelihood
+    mine, theirs = first.fingerprint(), second.fingerprint()
+
+    def refuse(cause: str) -> InputError:
+        return InputError(f"{purpose} needs two fits of the same data, but {cause}. {_REMEDY}")
+
+    if mine.discrete != theirs.discrete:
+        raise InputError(
+            f"{purpose} cannot compare the probability of discrete responses with a density of "
+            "continuous ones. Choose two families of one kind."
+        )
+    order = None
+    if first.cases is not None and second.cases is not None:
+        order = _positions(first.cases.ids, second.cases.ids)
+        both_items = mine.by_item is not None and theirs.by_item is not None
+        if order is None and (both_items or first.cases.ids.name == second.cases.ids.name):
+            raise refuse(_other_cases(first.cases, second.cases))
+    if first.n_obs != second.n_obs:
+        raise refuse(f"one has {first.n_obs:,} responses and the other {second.n_obs:,}")
+    if order is None:
+        if any(m.cases is not None and (m.cases.weights != 1).any() for m in (first, second)):
+            raise refuse("their cases differ, so their weights cannot be matched")
+        if mine.responses.sum() != theirs.responses.sum():
+            raise refuse("their responses differ")
+        return None
+    differs = mine.responses != theirs.responses[order]
+    if mine.by_item is not None and theirs.by_item is not None:
+        differs |= mine.by_item != theirs.by_item[order]
+    if differs.any():
+        raise refuse(f"the responses of the case {listing(a.cases.ids[differs], 3)} differ")
+    if (differs := a.cases.weights != b.cases.weights[order]).any():
+        raise refuse(f"the weights of the case {listing(a.cases.ids[differs], 3)} differ")
+    return order
+
+
+def _positions(ids: pd.Index, among: pd.Index) -> Ints | None:
+    if len(ids) != len(among):
+        return None
+    order = among.get_indexer(ids)
+    if (order < 0).any() and (text := among.map(str)).is_unique:
+        order = text.get_indexer(ids.map(str))
+    return None if (order < 0).any() else order
+
+
+def _other_cases(a: Cases, b: Cases) -> str:
+    only, which = a.ids[~a.ids.isin(b.ids)], "first"
+    if not len(only):
+        only, which = b.ids[~b.ids.isin(a.ids)], "second"
+    return (
+        f"they have {len(a):,} and {len(b):,} cases, and {listing(only, 3)} is only in the {which}"
+    )
+
+
+def check_quadrature(a: Solution, b: Solution) -> tuple[str, ...]:
+    """Warn if the fits use different numbers of nodes, and that moves a log-likelihood."""
+    coarse, fine = sorted((a, b), key=lambda solution: solution.likelihood.n_quad)
+    few, many = coarse.likelihood.n_quad, fine.likelihood.n_quad
+    if few == many:
+        return ()
+    for solution, n_quad in (coarse, min(many, 2 * few + 5)), (fine, few):
+        try:
+            moved = solution.cases.weights @ solution.likelihood.case_loglik(solution.theta, n_quad)
+        except InputError:  # this model takes no other number of nodes
+            continue
+        if (change := abs(moved - solution.at.loglik)) < _MATERIAL:
+            return ()
+        message = (
+            f"The fits use {few} and {many} quadrature nodes, which alone moves a log-likelihood "
+            f"by {change:.2f}. Refit them with the same n_quad."
+        )
+        return (warn(message, AccuracyWarning),)
+    return ()
+
+
+def by_size(a: Solution, b: Solution, remedy: str) -> tuple[Solution, Solution]:
+    """Return the smaller model, then the larger."""
+    if len(a.theta) == len(b.theta):
+        raise InputError(
+            f"Both fits have {len(a.theta)} parameters, so neither is nested in the other. {remedy}"
+        )
+    return (a, b) if len(a.theta) < len(b.theta) else (b, a)
+
+
+def is_nested(small: Solution, large: Solution) -> bool:
+    """Look for parameters at which the larger model gives the smaller one's likelihood."""
+    likelihood = large.likelihood
+    starts = [large.theta]
+    if set(small.parameters.names) <= set(large.parameters.names):
+        theta = small.start_for(likelihood, np.zeros(len(large.theta)))
+        if large.parameters.dispersion == "shape" and not small.parameters.dispersion:
+            theta[-1] = 25  # the log of a shape that makes a negative binomial a Poisson
+        with np.errstate(all="ignore"):
+            if abs(likelihood.loglik(theta) - small.at.loglik) < _SAME_LOGLIK:
+                return True
+    elif set(small.parameters.names) & set(large.parameters.names):
+        starts.append(small.start_for(likelihood, large.theta))
+    if small.likelihood.cases is None or likelihood.cases is None:
+        return False
+    order = _positions(large.cases.ids, small.cases.ids)
+    if order is None or len(order) <= len(large.theta):
+        return False
+    target = small.likelihood.case_loglik(small.theta)[order]
+    return any(_reaches(large, theta, target) for theta in starts)
+
+
+def _reaches(large: Solution, theta: Floats, target: Floats) -> bool:
+    """Fit the casewise log-likelihoods to a target by Gauss-Newton, and say if they meet it."""
+    likelihood, reach = large.likelihood, large.parameters.reach
+    theta = large.parameters.nudged(theta, by=0.1)
+    with np.errstate(all="ignore"):
+        residual = target - likelihood.case_loglik(theta)
+        for _ in range(40):
+            squares = residual @ residual
+            if not np.isfinite(squares) or squares < _SAME_CASES:
+                return bool(squares < _SAME_CASES)
+            scores = likelihood.case_scores(theta) / reach
+            if not np.isfinite(scores).all():
+                return False
+            step = np.linalg.lstsq(scores.T @ scores, scores.T @ residual, rcond=1e-13)[0]
+            step *= min(1, 2 / max(np.abs(step).max(), 1e-300)) / reach
+            for length in 0.5 ** np.arange(8):
+                residual = target - likelihood.case_loglik(theta + length * step)
+                if residual @ residual < 0.99 * squares:
+                    theta = theta + length * step
+                    break
+            else:
+                return False
+    return False
+
+
+def check_nesting(small: Solution, large: Solution, remedy: str) -> tuple[str, ...]:
+    """Warn if nesting cannot be confirmed, and refuse if the larger model also fits worse."""
+    if is_nested(small, large):
+        return ()
+    if (loss := small.at.loglik - large.at.loglik) > _SAME_LOGLIK:
+        raise InputError(
+            f"The model with more parameters has the lower log-likelihood, by {loss:.3f}, so the "
+            f"other is not nested in it, or their n_quad differ. {remedy}"
+        )
+    message = (
+        "The smaller model could not be confirmed to be a special case of the larger, and the "
+        f"p-value holds only if it is. {remedy}"
+    )
+    return (warn(message),)
+
+
+def on_boundary(small: Solution, large: Solution) -> int:
+    """Count the variances, and an overdispersion, that the smaller model fixes at 0."""
+    more = int(large.parameters.positive.sum()) - int(small.parameters.positive.sum())
+    return min(max(more, 0), len(large.theta) - len(small.theta))

@@ -1,0 +1,30 @@
+"""P-values from resampled statistics."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from irtglmm.arrays import Floats
+from irtglmm.engine.repeat import Task, repeat
+from irtglmm.errors import check_count
+
+
+class Resampled(NamedTuple):
+    """The p-value, the statistics of the resamples that succeeded, and notes for the result."""
+
+    pvalue: float
+    draws: Floats
+    notes: tuple[str, ...]
+
+
+def resample(
+    observed: float, task: Task, n: int, noun: str, seed: Any, n_jobs: int | None, progress: bool
+) -> Resampled:
+    """Return (1 + the draws at least as large as the observed) / (1 + the draws)."""
+    check_count("n_resamples", n, 1)
+    runs = repeat(task, n, seed=seed, n_jobs=n_jobs, progress=progress, label=f"{noun}s")
+    failures = runs.report(noun)
+    draws = np.array(list(runs.values.values()), float)
+    reached = np.count_nonzero(draws >= observed - 1e-9 * (1 + abs(observed)))
+    note = f"The p-value is from {len(draws):,} {noun}s."
+    return Resampled((1 + reached) / (1 + len(draws)), draws, (note, *failures))

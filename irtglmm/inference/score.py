@@ -1,0 +1,114 @@
+"""The score test of terms that a fit leaves out."""
+
+import numpy as np
+from scipy.special import chdtrc
+
+from irtglmm.arrays import Floats, Mask
+from irtglmm.engine.fit import Fit, solution_of
+from irtglmm.engine.likelihood import Likelihood
+from irtglmm.engine.results import TestResult
+from irtglmm.engine.solution import Solution, inverse_or_nan
+from irtglmm.errors import AccuracyWarning, InputError, check_choice, listing, show, warn
+from irtglmm.inference.variance_score import variance_score_test
+
+
+def score_test(fit: Fit, add: str, information: str | None = None) -> TestResult:
+    """Test terms that the model leaves out, without fitting the larger model.
+
+    For fixed terms this is Rao's test, on as many degrees of freedom as they add rank. For a
+    variance component it is one-sided, as a variance cannot be negative.
+
+    Parameters
+    ----------
+    fit : Fit
+    add : str
+        Fixed terms, such as ``"item:age"``, or random ones, such as ``"(0 + x | person)"``.
+    information : {"observed", "opg", "robust"}, optional
+        What measures the variance of the score of fixed terms: the observed information (the
+        default), the outer product of the scores, or the sandwich (the default with sampling
+        weights). A variance component always uses the outer product.
+
+    Returns
+    -------
+    TestResult
+    """
+    solution = solution_of(fit, "score_test")
+    if information is not None:
+        check_choice("information", information, ("observed", "opg", "robust"))
+    if not isinstance(add, str) or not add.strip():
+        raise InputError(f"add must be terms, such as 'item:age', not {show(add)}.")
+    larger = solution.likelihood.extend(add)
+    names = np.array(larger.parameters.names)
+    new = ~np.isin(names, solution.parameters.names)
+    nuisance = np.isin(names, solution.named(solution.free))
+    if not new.any():
+        raise InputError(f"{show(add)} adds nothing to the model, so there is nothing to test.")
+    theta = solution.start_for(larger, np.zeros(len(names)))
+    notes: tuple[str, ...] = ()
+    if solution.held.any():
+        held = listing(solution.named(solution.held))
+        notes = (f"{held} is on a boundary, and was treated as known.",)
+
+    if (new & larger.parameters.random).any():
+        statistic, pvalue, more = variance_score_test(solution, larger, theta, new, nuisance)
+        name = f"One-sided score test of {show(add)}"
+        return TestResult(name=name, statistic=statistic, pvalue=pvalue, df=1, notes=more + notes)
+
+    statistic, information, more = _rao(solution, larger, theta, new, nuisance, information)
+    return TestResult(
+        name=f"Score test of {show(add)} ({information} information)",
+        statistic=statistic,
+        pvalue=float(chdtrc(new.sum(), statistic)),
+        df=int(new.sum()),
+        notes=more + notes,
+    )
+
+
+def _rao(
+    solution: Solution,
+    larger: Likelihood,
+    theta: Floats,
+    new: Mask,
+    nuisance: Mask,
+    information: str | None,
+) -> tuple[float, str, tuple[str, ...]]:
+    """Return U'V⁻¹U for the efficient score U, the kind of V that was used, and any note."""
+    cases = solution.likelihood.cases
+    sampled = cases is not None and cases.weight_type == "sampling"
+    kind = information or ("robust" if sampled else "observed")
+    if sampled and kind != "robust":
+        raise InputError(f"Sampling weights call for information='robust', not {kind!r}.")
+    at = larger.derivatives(theta)
+
+    def outer() -> Floats:
+        weights = solution.cases.variance_weights
+        scores = larger.case_scores(theta)
+        return scores.T @ (scores * weights[:, None])
+
+    def statistic(bread: Floats, meat: Floats) -> float:
+        efficient = np.eye(len(theta))[new]
+        inverse = inverse_or_nan(bread[np.ix_(nuisance, nuisance)])
+        efficient[:, nuisance] = -bread[np.ix_(new, nuisance)] @ inverse
+        score, variance = efficient @ at.gradient, efficient @ meat @ efficient.T
+        if (np.diag(variance) <= 1e-11 * np.abs(np.diag(meat)[new])).any():
+            return np.nan
+        return float(score @ inverse_or_nan(variance) @ score)
+
+    notes: tuple[str, ...] = ()
+    if kind == "observed":
+        found = statistic(-at.hessian, -at.hessian)
+        if np.isfinite(found):
+            return found, kind, notes
+        cause = "The observed information of the larger model is not positive definite at this fit"
+        if cases is None:
+            raise InputError(f"{cause}. Fit the larger model, and use lr_test.")
+        kind, notes = "opg", (f"{cause}, so the outer product of the scores was used.",)
+    meat = outer()
+    found = statistic(meat if kind == "opg" else -at.hessian, meat)
+    n, p = solution.cases.count, int((new | nuisance).sum())
+    if n <= p or not np.isfinite(found):
+        raise InputError(
+            f"The covariance of the scores is singular: {n:,} cases are too few or too alike for "
+            f"{p} parameters. Add fewer terms, or fit the larger model and use lr_test."
+        )
+    return found, kind, tuple(warn(note, AccuracyWarning) for note in notes)

@@ -1,0 +1,96 @@
+"""The Wald test."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from irtglmm.arrays import Floats
+from irtglmm.engine.fit import Fit, solution_of
+from irtglmm.engine.parameters import find_parameters
+from irtglmm.engine.results import TestResult
+from irtglmm.engine.solution import inverse_or_nan
+from irtglmm.errors import InputError, counted, listing
+
+
+def wald_test(
+    fit: Fit, params: Any, vcov: str | None = None, *, value: Any = 0.0, cluster: Any = None
+) -> TestResult:
+    """Test that some parameters, or linear combinations of them, equal given values.
+
+    The statistic (Cb - value)' (C V C')⁻¹ (Cb - value) is referred to a chi-square.
+
+    Parameters
+    ----------
+    fit : Fit
+    params : names or 0-based positions, or a DataFrame
+        A DataFrame holds one contrast a row, with parameter names as its columns.
+    vcov : {"model", "robust", "opg"}, optional
+        The covariance V. The default is "model", or "robust" with sampling weights or `cluster`.
+    value : float, or one for each parameter or contrast
+        The values under the null hypothesis, on the "var" scale.
+    cluster : column name or one value per case, optional
+        Groups of cases that may be dependent.
+
+    Returns
+    -------
+    TestResult
+    """
+    solution = solution_of(fit, "wald_test")
+    parameters = solution.parameters
+    chosen, contrasts = _contrasts(parameters.names, params)
+    names = [parameters.names[j] for j in chosen]
+    if held := [parameters.names[j] for j in chosen if solution.held[j]]:
+        raise InputError(f"{listing(held)} is on a boundary and has no SE. Use lr_test.")
+    null = _null_values(value, len(contrasts))
+    kind = solution.covariance_kind(vcov, cluster is not None)
+    covariance = fit.vcov(kind, cluster=cluster).to_numpy()[np.ix_(chosen, chosen)]
+    precision = inverse_or_nan(contrasts @ covariance @ contrasts.T)
+    if np.isnan(precision).any():
+        raise InputError(
+            f"The {kind} covariance of what is tested is singular: a contrast is redundant, or "
+            "there are too few cases or clusters. Test fewer parameters."
+        )
+    distance = contrasts @ fit.params.to_numpy()[chosen] - null
+    statistic = float(distance @ precision @ distance)
+    notes = []
+    alone = (contrasts != 0).sum(axis=1) == 1
+    if contrasts[alone & (null == 0)][:, parameters.positive[chosen]].any():
+        notes.append(
+            "0 is the boundary of a variance or dispersion, where the chi-square does not hold. "
+            "Use lr_test or score_test."
+        )
+    what = listing(names, 4)
+    if isinstance(params, pd.DataFrame):
+        what = f"{counted(len(contrasts), 'contrast')} of {what}"
+    return TestResult(
+        name=f"Wald test of {what} ({'' if cluster is None else 'cluster-'}{kind} covariance)",
+        statistic=statistic,
+        pvalue=float(chdtrc(len(contrasts), statistic)),
+        df=len(contrasts),
+        notes=tuple(notes),
+    )
+
+
+def _contrasts(names: tuple[str, ...], params: Any) -> tuple[Any, Floats]:
+    """Return the positions of the parameters involved, and the contrasts among those."""
+    if not isinstance(params, pd.DataFrame):
+        chosen = find_parameters(names, params)
+        return chosen, np.eye(len(chosen))
+    chosen = find_parameters(names, params.columns)
+    contrasts = params.apply(pd.to_numeric, errors="coerce").to_numpy(float)
+    if not contrasts.size or not np.isfinite(contrasts).all():
+        raise InputError("Contrasts must be finite numbers. Write 0 for a parameter left out.")
+    used = contrasts.any(axis=0)
+    return chosen[used], contrasts[:, used]
+
+
+def _null_values(value: Any, n: int) -> Floats:
+    try:
+        null = np.broadcast_to(np.asarray(value, float), n)
+    except (TypeError, ValueError):
+        null = np.array([np.nan])
+    if not np.isfinite(null).all():
+        raise InputError(f"value must be one finite number, or {n} of them.")
+    return null
