@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 import numba
@@ -60,6 +60,35 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="irtglmm")
 
 
+class _SerialBlas:
+    """Keeps BLAS on one thread for as long as any caller has chunks running."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+
+    @cached_property
+    def _libraries(self) -> Any:
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = self._libraries.limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_SERIAL_BLAS = _SerialBlas()
+
+
 def in_chunks(work: Callable[[int, int], T], n: int, cost: float) -> list[T]:
     """Call ``work(start, stop)`` over ``range(n)``; `cost` is the rough flops of one of the n."""
     wanted = max(1, min(n, _MOST_CHUNKS, int(n * cost / _COST_OF_A_CHUNK)))
@@ -67,4 +96,5 @@ def in_chunks(work: Callable[[int, int], T], n: int, cost: float) -> list[T]:
     edges = [n * i // count for i in range(count + 1)]
     if count == 1 or n_threads() == 1:
         return list(map(work, edges[:-1], edges[1:]))
-    return list(_pool(n_threads(), os.getpid()).map(work, edges[:-1], edges[1:]))
+    with _SERIAL_BLAS:
+        return list(_pool(n_threads(), os.getpid()).map(work, edges[:-1], edges[1:]))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from irtglmm.arrays import Floats, Ints
+from irtglmm.arrays import Floats, Ints, Mask
 from irtglmm.engine.cases import Cases
 from irtglmm.engine.parameters import Parameters
 from irtglmm.errors import InputError
@@ -130,6 +130,10 @@ class Likelihood(ABC):
     @abstractmethod
     def random_effects(self, theta: Floats, group: str | None) -> pd.DataFrame:
         """See `Fit.random_effects`."""
+
+    def out_of_range(self, theta: Floats) -> Mask:
+        """Mark parameters so large that the quadrature cannot tell them from infinity."""
+        return np.zeros(len(theta), bool)
 
     def explain_runaway(self, names: list[str]) -> str:
         """Say what it means that these parameters grow without end, and what to do."""

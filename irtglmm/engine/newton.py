@@ -37,7 +37,7 @@ def maximise(
     parameters = likelihood.parameters
     at = likelihood.derivatives(theta)
     none = np.zeros(len(theta), bool)
-    flat_steps = 0
+    runaway_steps = 0
     for iteration in range(most):
         if not _usable(at):
             break
@@ -46,15 +46,16 @@ def maximise(
         decrement = float(step @ at.gradient)
         moving = np.abs(step) * parameters.reach > _STILL_MOVING
         moving &= ~parameters.random | (np.abs(theta) * parameters.reach > _HUGE_SD)
-        if concave and decrement < _CONVERGED and not moving.any():
+        flat = concave and decrement < _FLAT
+        runaway = (moving & flat) | likelihood.out_of_range(theta)
+        if concave and decrement < _CONVERGED and not runaway.any():
             return Optimum(theta, at, True, iteration, none)
-        flat_steps = flat_steps + 1 if concave and decrement < _FLAT and moving.any() else 0
-        if flat_steps == 3:
-            return Optimum(theta, at, False, iteration, moving)
+        runaway_steps = runaway_steps + 1 if runaway.any() else 0
+        if runaway_steps == 3:
+            return Optimum(theta, at, False, iteration, runaway)
         found = _line_search(likelihood, theta, step, at.loglik, decrement)
         if found is None:
-            flat = concave and decrement < _FLAT
-            return Optimum(theta, at, flat and not moving.any(), iteration, moving & flat)
+            return Optimum(theta, at, flat and not runaway.any(), iteration, runaway)
         theta, at = found
     return Optimum(theta, at, False, iteration + 1, none)
 

@@ -37,7 +37,7 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def _from_array(data: Any) -> pd.DataFrame:
     if np.ma.isMaskedArray(data):
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     try:
         array = np.asarray(data)
     except ValueError:
