@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
+from scipy import sparse
 
 from irtglmm.mixed import kernels
 from irtglmm.mixed.links import Array
@@ -41,9 +42,8 @@ def rule(n_quad: int, q: int) -> Rule:
     return Rule(np.column_stack([np.ones(len(grid)), x[grid]]), log_weights[grid].sum(axis=1))
 
 
-def find_frames(rows: Rows, point: Point, base: Array, guess: Array) -> Array:
+def find_frames(rows: Rows, s: float, base: Array, w: Array, guess: Array) -> Array:
     """Return each cluster's U = [m | C], by Newton's method from a guess at m."""
-    w = rows.z @ point.root
     n, q = guess.shape
     u = guess[:, :, None].copy()
     state = np.zeros((n, q + 1))
@@ -52,14 +52,14 @@ def find_frames(rows: Rows, point: Point, base: Array, guess: Array) -> Array:
     settled = False
     for _ in range(_MOST_STEPS):
         eta = kernels.predictors(rows.starts, base, w, u)[:, 0]
-        step = kernels.climb(rows.starts, w, *rows.density(eta, point.s, 2).f, u, state, roots)
+        step = kernels.climb(rows.starts, w, *rows.density(eta, s, 2).f, u, state, roots)
         if step < _LAST_STEP and (settled or step < _LAST_STEP**2):
             return np.concatenate([u, roots], axis=2)
         settled = step < _LAST_STEP
     raise NoMode
 
 
-class Design:
+class Clusters:
     """Sums of rows against X, each cluster in a narrow set of the parameters that concern it.
 
     Place a of cluster c is parameter columns[c, a]. The random and dispersion parameters come last.
@@ -68,9 +68,8 @@ class Design:
 
     def __init__(self, rows: Rows) -> None:
         self.rows, x = rows, rows.x
-        self.indptr, indices = x.indptr.astype(np.int64), x.indices.astype(np.int64)
-        self.indices, self.n_fixed = indices, x.shape[1]
-        self.places = indices
+        self.indptr, indices, _ = rows.compressed
+        self.places, self.n_fixed = indices, x.shape[1]
         self.columns: Array | None = None
         n_other = rows.n_params - x.shape[1]
         places, counts = kernels.local_columns(rows.starts, self.indptr, indices, x.shape[1])
@@ -98,7 +97,7 @@ class Design:
             return scores
         indptr = np.arange(len(scores) + 1) * self.width
         parts = scores.ravel(), self.columns.ravel(), indptr
-        return type(self.rows.x)(parts, shape=(len(scores), self.rows.n_params)).toarray()
+        return sparse.csr_array(parts, shape=(len(scores), self.rows.n_params)).toarray()
 
     def add_products(self, out: Array, left: Array, right: Array) -> None:
         """Add the sum over clusters of left' right to a matrix over all the parameters."""
@@ -113,18 +112,19 @@ class Design:
 class Quadrature:
     """The integrals of some clusters at one point, with what derivatives up to `order` need."""
 
-    def __init__(self, rows: Rows, point: Point, guess: Array, nodes: Rule, order: int) -> None:
-        self.rows, self.point, self.t, self.order = rows, point, nodes.t, order
-        base = rows.offset + rows.x @ point.beta
-        self.frames = find_frames(rows, point, base, guess[rows.starts[:-1]])
+    def __init__(
+        self, clusters: Clusters, point: Point, guess: Array, nodes: Rule, order: int
+    ) -> None:
+        self.clusters, self.point, self.t, self.order = clusters, point, nodes.t, order
+        self.rows = rows = clusters.rows
+        base, w = rows.offset + rows.x @ point.beta, np.dot(rows.z, point.root)
+        self.frames = find_frames(rows, point.s, base, w, guess[rows.starts[:-1]])
         self.mode, self.scale = self.frames[:, :, 0], self.frames[:, :, 1:]
         # Row i has the predictor base[i] + reach[i] @ t at node t.
-        self.reach = kernels.predictors(
-            rows.starts, np.zeros(len(base)), rows.z @ point.root, self.frames
-        )
-        self.eta = base + self.reach[:, 0]
+        self.reach = kernels.predictors(rows.starts, np.zeros(len(base)), w, self.frames)
+        self.w, self.eta = w, base + self.reach[:, 0]
         self.u = times(self.frames, self.t.T)
-        eta = kernels.predictors(rows.starts, base, rows.z @ point.root, self.u)
+        eta = kernels.predictors(rows.starts, base, w, self.u)
         self.at_nodes = rows.density(eta, point.s, order)
         logs = self.totals(self.at_nodes.f[0]) + nodes.log_weights - (self.u**2).sum(axis=1) / 2
         top = logs.max(axis=1)
@@ -140,11 +140,6 @@ class Quadrature:
     def row_variances(self) -> Array:
         """Return the inverse curvature at those modes."""
         return self.rows.spread(self.scale @ self.scale.swapaxes(1, 2))
-
-    @cached_property
-    def design(self) -> Design:
-        """The clusters' columns of X."""
-        return Design(self.rows)
 
     def sums(self, left: Array, right: Array) -> Array:
         """Sum the outer products of two arrays over the rows of each cluster."""
@@ -173,13 +168,13 @@ class Quadrature:
 
     def scores(self, by_reach: Array, by_s: Array, frames: Array) -> Array:
         """Carry the rows' derivatives by z root frames, and by s, to the parameters."""
-        rows, design = self.rows, self.design
-        scores = design.times(by_reach[:, 0])
+        rows, clusters = self.rows, self.clusters
+        scores = clusters.times(by_reach[:, 0])
         by_root = np.einsum("cjt,ckt->cjk", self.sums(rows.z, by_reach), frames)
-        scores[:, design.random] = by_root[:, *rows.entries]
+        scores[:, clusters.random] = by_root[:, *rows.entries]
         if rows.family.dispersion:
             scores[:, -1] = rows.totals(by_s)
-        return design.widen(scores)
+        return clusters.widen(scores)
 
 
 def times(stack: Array, fixed: Array) -> Array:

@@ -10,7 +10,8 @@ from irtglmm.errors import AccuracyWarning, check_choice, check_count, counted, 
 from irtglmm.mixed.families import Gaussian, choose_family
 from irtglmm.mixed.integrator import MOST_QUAD, check_quad, most_quad
 from irtglmm.mixed.likelihood import AFFORDABLE_NODES, MixedLikelihood
-from irtglmm.mixed.model import build_model
+from irtglmm.mixed.model import Model, build_model
+from irtglmm.mixed.resources import small_algebra
 
 _LADDER = (1, 3, 5, 7, 11, 15, 21, 31, 45, 65, 95, 135, 195)
 _LOGLIK_SETTLED = 1e-4
@@ -68,15 +69,19 @@ def glmm(
     check_choice("weight_type", weight_type, ("frequency", "sampling"))
     if n_quad is not None:
         check_count("n_quad", n_quad, 1, MOST_QUAD)
-    model = build_model(formula, data, distribution, weights, weight_type)
-    exact = isinstance(distribution, Gaussian)
-    if n_quad is None and not exact and len(model.groupings) == 1:
-        return announce(*_until_accurate(MixedLikelihood(model, 1)))
-    n_quad = 1 if n_quad is None else check_quad(model.rows, n_quad)
-    if exact or n_quad ** model.rows.z.shape[1] <= _CHEAP_NODES:
-        return announce(solve(MixedLikelihood(model, n_quad)))
+    with small_algebra():
+        model = build_model(formula, data, distribution, weights, weight_type)
+        if n_quad is None and len(model.groupings) == 1 and not isinstance(distribution, Gaussian):
+            return announce(*_until_accurate(MixedLikelihood(model, 1)))
+        return announce(_solve(model, 1 if n_quad is None else check_quad(model.rows, n_quad)))
+
+
+def _solve(model: Model, n_quad: int) -> Solution:
+    """Maximise with a given rule; if it is costly, from the Laplace estimates."""
+    if n_quad ** model.rows.z.shape[1] <= _CHEAP_NODES:
+        return solve(MixedLikelihood(model, n_quad))
     laplace = MixedLikelihood(model, 1)
-    return announce(_refined(solve(laplace), laplace.with_quad(n_quad)))
+    return _refined(solve(laplace), laplace.with_quad(n_quad))
 
 
 def _refined(rough: Solution, finer: MixedLikelihood) -> Solution:

@@ -24,7 +24,7 @@ class Grouping:
         codes = pd.factorize(frame[names[0]])[0]
         for name in names[1:]:
             codes = pd.factorize(codes * len(frame) + pd.factorize(frame[name])[0])[0]
-        return cls(names, _labels(names, frame.iloc[first_rows(codes)])), codes
+        return cls(names, _labels(names, frame[list(names)].iloc[first_rows(codes)])), codes
 
     @property
     def name(self) -> str:

@@ -9,10 +9,11 @@ import numpy as np
 from irtglmm.engine.jit import in_chunks
 from irtglmm.engine.likelihood import Derivatives
 from irtglmm.errors import InputError, check_count
-from irtglmm.mixed.adaptive import Quadrature, rule
+from irtglmm.mixed.adaptive import Clusters, Quadrature, rule
 from irtglmm.mixed.laplace import Laplace, Layout
 from irtglmm.mixed.links import Array
 from irtglmm.mixed.moving import Lagrangian
+from irtglmm.mixed.resources import small_algebra
 from irtglmm.mixed.rows import NoMode, Point, Rows, runs
 
 MOST_QUAD = 200
@@ -59,21 +60,22 @@ class Integrator:
         self.rows, self.n_quad = rows, n_quad
         self.guess = np.zeros(rows.z.shape) if guess is None else guess
         sizes, q = np.diff(rows.starts), rows.z.shape[1]
-        self._layouts: list[Layout] = []
+        self._parts: list[Layout] | list[Clusters]
         if rows.levels.shape[1] > 1:
             self._runs = runs(sizes * (q**2 + rows.n_params / 8), 4 * _RUN_COST)
-            self._layouts = [Layout(rows.between(*run)) for run in self._runs]
+            self._parts = [Layout(rows.between(*run)) for run in self._runs]
         else:
             entries = np.diff(rows.x.indptr[rows.starts])
             width = np.minimum(entries, rows.x.shape[1]) + len(rows.entries[0])
             costs = (sizes + width / 4) * (n_quad**q + q * (q + 2)) + rows.n_params / 8
             self._runs = runs(costs, max(_RUN_COST, rows.n_params**2 / 4))
+            self._parts = [Clusters(rows.between(*run)) for run in self._runs]
 
     def _piece(self, run: int, point: Point, guess: Array, order: int) -> Piece:
-        if self._layouts:
-            return Laplace(self._layouts[run], point, guess, order)
-        nodes = rule(self.n_quad, guess.shape[1])
-        return Quadrature(self.rows.between(*self._runs[run]), point, guess, nodes, order)
+        part = self._parts[run]
+        if isinstance(part, Layout):
+            return Laplace(part, point, guess, order)
+        return Quadrature(part, point, guess, rule(self.n_quad, guess.shape[1]), order)
 
     def _sum(self, theta: Array, order: int, use: Callable[[Piece, slice, slice], Any]) -> Any:
         """Add up use(piece, its cases, its rows) over the runs, counting None as 0."""
@@ -93,7 +95,8 @@ class Integrator:
                     total += 0 if part is None else part
             return total
 
-        return sum(in_chunks(work, len(self._runs), 20 * _RUN_COST))
+        with small_algebra():
+            return sum(in_chunks(work, len(self._runs), 20 * _RUN_COST))
 
     @cached_property
     def _fixed_constants(self) -> list[Array]:

@@ -76,6 +76,34 @@ def add_products(out: Array, columns: Array, left: Array, right: Array) -> None:
                 out[columns[c, a], columns[c, b]] += line[b]
 
 
+@kernel(fastmath=True)
+def scatter(out: Array, index: Array, loadings: Array, values: Array) -> None:
+    """Add loadings[i, r] * values[i] to row index[i, r] of `out`."""
+    for r in range(index.shape[1]):
+        if out.shape[1] == 1:
+            for i in range(len(index)):
+                out[index[i, r], 0] += loadings[i, r] * values[i, 0]
+            continue
+        for i in range(len(index)):
+            row, loading = index[i, r], loadings[i, r]
+            for k in range(out.shape[1]):
+                out[row, k] += loading * values[i, k]
+
+
+@kernel(fastmath=True)
+def gather(out: Array, index: Array, loadings: Array, table: Array) -> None:
+    """Add loadings[i, r] * table[index[i, r]] to row i of `out`."""
+    for r in range(index.shape[1]):
+        if out.shape[1] == 1:
+            for i in range(len(index)):
+                out[i, 0] += loadings[i, r] * table[index[i, r], 0]
+            continue
+        for i in range(len(index)):
+            row, loading = index[i, r], loadings[i, r]
+            for k in range(out.shape[1]):
+                out[i, k] += loading * table[row, k]
+
+
 @kernel
 def local_columns(
     starts: Array, indptr: Array, indices: Array, n_columns: int

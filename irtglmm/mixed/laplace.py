@@ -6,19 +6,22 @@ the parameters, so derivatives are those of the Lagrangian that adds lambda' (gr
 mode). Row i enters it as f + f1 a + f2 h / 2, where a = w' lambda and h = w' inv(A) w.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import linalg, sparse
 
 from irtglmm.errors import InputError
+from irtglmm.mixed import kernels
 from irtglmm.mixed.ldl import Factor, Pattern
 from irtglmm.mixed.links import Array
-from irtglmm.mixed.rows import NoMode, Point, Rows, runs
+from irtglmm.mixed.rows import NoMode, Point, Rows
 
 MOST_FACTOR_VALUES = 250_000_000
 """The most values in the sparse factor, times the number of parameters."""
 _MOST_STEPS = 200
 _LAST_STEP = 1e-6
-_RUN_VALUES = 200_000
+_RUN_VALUES = 100_000
 
 
 class Layout:
@@ -36,7 +39,7 @@ class Layout:
             self.index[:, columns] = first[:, None] + np.arange(len(columns))
             self.n += len(columns) * len(codes[f][0])
         self.pairs = np.triu_indices(q)
-        left, right = (self.index[:, side] for side in self.pairs)
+        left, right = (self.index.take(side, axis=1) for side in self.pairs)
         entries = np.maximum(left, right).ravel(), np.minimum(left, right).ravel()
         lower = sparse.csr_array((np.ones(left.size, bool), entries), shape=(self.n, self.n))
         pattern = Pattern.of(lower, MOST_FACTOR_VALUES // rows.n_params)
@@ -51,13 +54,23 @@ class Layout:
         self.case = np.empty(self.n, np.int64)
         self.case[self.index] = rows.spread(np.arange(len(rows.starts) - 1))[:, None]
 
-    def collect(self, values: Array) -> Array:
-        """Sum values, rows by effects, into the entries of u."""
-        return np.bincount(self.index.ravel(), values.ravel(), self.n)
+    def collect(self, loadings: Array, values: Array) -> Array:
+        """Sum loadings[i, r] * values[i] into the entries of u."""
+        out = np.zeros(self.n)
+        kernels.scatter(out[:, None], self.index, loadings, values[:, None])
+        return out
 
-    def collect_pairs(self, values: Array) -> Array:
-        """Sum values, rows by pairs of effects, into the entries of A."""
-        return np.bincount(self.places.ravel(), values.ravel(), self.pattern.size)
+    def collect_pairs(self, loadings: Array, values: Array) -> Array:
+        """Sum loadings[i, pair] * values[i] into the entries of A."""
+        out = np.zeros(self.pattern.size)
+        kernels.scatter(out[:, None], self.places, loadings, values[:, None])
+        return out
+
+    def predict(self, base: Array, loadings: Array, u: Array) -> Array:
+        """Add to each row its loadings times its entries of u."""
+        out = base.copy()
+        kernels.gather(out[:, None], self.index, loadings, u[:, None])
+        return out
 
     def blocks(self, values: Array) -> Array:
         """Return each row's square block of a symmetric matrix in the pattern of A."""
@@ -74,7 +87,7 @@ class Laplace:
         self.layout, self.rows, self.point = layout, layout.rows, point
         rows = self.rows
         self.w = rows.z @ point.root
-        self.ww = self.w[:, layout.pairs[0]] * self.w[:, layout.pairs[1]]
+        self.ww = self.w.take(layout.pairs[0], axis=1) * self.w.take(layout.pairs[1], axis=1)
         u = np.empty(layout.n)
         u[layout.index] = guess
         self.u, eta, self.factor = self._mode(rows.offset + rows.x @ point.beta, u)
@@ -86,7 +99,7 @@ class Laplace:
             self.sigma = layout.blocks(self.inverse)
             self.sigma_w = np.einsum("irt,it->ir", self.sigma, self.w)
             self.h = _dot(self.sigma_w, self.w)
-            pull = layout.collect(self.w * (self.at.f[3] * self.h / 2)[:, None])
+            pull = layout.collect(self.w, self.at.f[3] * self.h / 2)
             self.multiplier = self.factor.solve(pull)[layout.index]
             self.a = _dot(self.w, self.multiplier)
 
@@ -103,7 +116,7 @@ class Laplace:
         layout, w = self.layout, self.w
         best, best_value, settled = np.zeros(len(u)), -np.inf, False
         for _ in range(_MOST_STEPS):
-            eta = base + _dot(w, u[layout.index])
+            eta = layout.predict(base, w, u)
             f = self.rows.density(eta, self.point.s, 2).f
             value = f[0].sum() - u @ u / 2
             if not value >= best_value - 1e-9 * (1 + abs(value)):
@@ -116,14 +129,14 @@ class Laplace:
             factor = factor or self._factor(np.minimum(f[2], 0))
             if factor is None:
                 break
-            gradient = layout.collect(w * f[1][:, None]) - u
+            gradient = layout.collect(w, f[1]) - u
             step = factor.solve(gradient)
             settled = np.abs(step * gradient).max() < _LAST_STEP**2
             u = u + step
         raise NoMode
 
     def _factor(self, f2: Array) -> Factor | None:
-        values = self.layout.collect_pairs(self.ww * -f2[:, None])
+        values = self.layout.collect_pairs(self.ww, -f2)
         values[self.layout.diagonal] += 1
         try:
             return Factor(self.layout.pattern, values)
@@ -145,55 +158,76 @@ class Laplace:
         """Return each case's gradient."""
         rows, f, fs = self.rows, self.at.f, self.at.fs
         by_eta = self._row(f[1:])
-        by_case = sparse.csr_array((by_eta, np.arange(len(by_eta)), rows.starts))
-        by_w = self._by_w(f) + by_eta[:, None] * self.u[self.layout.index]
-        parts = [(by_case @ rows.x).toarray(), rows.totals(self._by_root(by_w))]
-        return np.column_stack([*parts, rows.totals(self._row(fs))] if fs else parts)
+        by_w = self._by_w(f) + by_eta[:, None] * self.row_modes()
+        scores = kernels.sparse_products(
+            rows.starts, *rows.compressed, by_eta[:, None], rows.n_params
+        )[:, 0]
+        p = rows.x.shape[1]
+        scores[:, p : p + len(rows.entries[0])] = rows.totals(self._by_root(by_w))
+        if fs:
+            scores[:, -1] = rows.totals(self._row(fs))
+        return scores
+
+    def _explicit(self, scale: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield runs of rows with the scaled derivatives of their predictors, u held still."""
+        rows, p = self.rows, self.rows.x.shape[1]
+        by_root = self._by_root(self.row_modes()) * scale[:, None]
+        indptr, indices, data = rows.compressed
+        length = 1 + _RUN_VALUES // rows.n_params
+        for start in range(0, len(scale), length):
+            part = slice(start, start + length)
+            each = np.arange(len(scale[part]) + 1)
+            dense = kernels.sparse_products(
+                each, indptr[start:], indices, data, scale[part][:, None], rows.n_params
+            )[:, 0]
+            dense[:, p : p + by_root.shape[1]] = by_root[part]
+            yield part, dense
+
+    def _direct(self, scale: Array) -> tuple[Array, Array]:
+        """Differentiate the gradient in u with u held still, and A with the predictors still."""
+        layout, rows, (f, fs, _) = self.layout, self.rows, self.at
+        d_gradient = np.zeros((layout.n, rows.n_params))
+        d_curvature = np.zeros((layout.pattern.size, rows.n_params))
+        pushed = self.w * f[2][:, None]
+        for part, d_eta in self._explicit(scale):
+            kernels.scatter(d_gradient, layout.index[part], pushed[part], d_eta)
+        left, right = layout.pairs
+        for e, (row, column) in enumerate(zip(*rows.entries, strict=True), rows.x.shape[1]):
+            z, chosen = rows.z[:, row] * scale, np.eye(rows.z.shape[1])[column]
+            d_gradient[:, e] += np.bincount(layout.index[:, column], f[1] * z, layout.n)
+            turn = np.zeros((len(chosen), len(left)))
+            turn[left, np.arange(len(left))] = chosen[right]
+            turn[right, np.arange(len(left))] += chosen[left]
+            d_curvature[:, e] = layout.collect_pairs(self.w @ turn, -f[2] * z)
+        if fs:
+            d_gradient[:, -1] = layout.collect(self.w, fs[1] * scale)
+            d_curvature[:, -1] = layout.collect_pairs(self.ww, -fs[2] * scale)
+        return d_gradient, d_curvature
 
     def hessian(self, weights: Array) -> Array:
         """Return the weighted sum of the cases' Hessians."""
         layout, rows, (f, fs, fss) = self.layout, self.rows, self.at
-        p, size = rows.x.shape[1], rows.n_params
         entry_rows, entry_columns = rows.entries
+        p = rows.x.shape[1]
         random = slice(p, p + len(entry_rows))
         # Cases share no effect, so scaling their tangents by root weights weights the products.
         scale = np.sqrt(rows.spread(weights))
-        z = rows.z[:, entry_rows] * scale[:, None]
-        loadings = _rows_matrix(self.w, layout.index, layout.n)
-        pairs = _rows_matrix(self.ww * -f[3][:, None], layout.places, layout.pattern.size)
-
-        # What changes with u held still: the predictors, the gradient in u, and A.
-        others = np.zeros((len(z), size - p))
-        others[:, : z.shape[1]] = z * self.u[layout.index[:, entry_columns]]
-        d_fixed = rows.x.multiply(scale[:, None]).tocsr()
-        pushed = _rows_matrix(self.w * f[2][:, None], layout.index, layout.n).T
-        d_gradient = np.column_stack([(pushed @ d_fixed).toarray(), pushed @ others])
-        d_curvature = np.zeros((layout.pattern.size, size))
-        left, right = layout.pairs
-        for e, column in enumerate(entry_columns):
-            d_gradient[:, p + e] += np.bincount(layout.index[:, column], f[1] * z[:, e], layout.n)
-            turn = self.w[:, left] * (right == column) + self.w[:, right] * (left == column)
-            d_curvature[:, p + e] = layout.collect_pairs(turn * (-f[2] * z[:, e])[:, None])
-        if fs:
-            d_gradient[:, -1] = layout.collect(self.w * (fs[1] * scale)[:, None])
-            d_curvature[:, -1] = layout.collect_pairs(self.ww * (-fs[2] * scale)[:, None])
+        d_gradient, d_curvature = self._direct(scale)
         d_u = self.factor.solve(d_gradient)
 
         # The sum is made symmetric at the end, so 2 a'b stands for a'b + b'a.
         hessian = -d_u.T @ d_u
-        across = np.zeros(others.shape)
-        across[:, : z.shape[1]] = z * self._by_w(f[1:])[:, entry_columns]
+        z = rows.z[:, entry_rows] * scale[:, None]
+        across = z * self._by_w(f[1:])[:, entry_columns]
         if fs:
-            across[:, -1] = scale * self._row(fs[1:])
+            across = np.column_stack([across, scale * self._row(fs[1:])])
             hessian[-1, random] += 2 * scale**2 @ self._by_root(self._by_w(fs))
             hessian[-1, -1] += scale**2 @ self._row(fss)
         by_eta, curvature = self._row(f[1:]), self._row(f[2:])
-        cuts = runs(np.full(len(z), size), max(_RUN_VALUES, d_curvature.size))
-        for part in (slice(*cut) for cut in cuts):
-            d_eta = loadings[part] @ d_u
-            d_eta[:, :p] += d_fixed[part].toarray()
-            d_eta[:, p:] += others[part]
-            d_curvature += pairs[part].T @ d_eta
+        pushed = self.ww * -f[3][:, None]
+        for part, d_eta in self._explicit(scale):
+            kernels.gather(d_eta, layout.index[part], self.w[part], d_u)
+            kernels.scatter(d_curvature, layout.places[part], pushed[part], d_eta)
             hessian += d_eta.T @ (curvature[part, None] * d_eta)
             hessian[p:] += 2 * across[part].T @ d_eta
         for e, column in enumerate(entry_columns):
@@ -206,9 +240,3 @@ class Laplace:
 
 def _dot(left: Array, right: Array) -> Array:
     return np.einsum("ir,ir->i", left, right)
-
-
-def _rows_matrix(values: Array, columns: Array, width: int) -> sparse.csr_array:
-    """Build a sparse matrix with the same number of entries in every row."""
-    indptr = np.arange(len(values) + 1) * values.shape[1]
-    return sparse.csr_array((values.ravel(), columns.ravel(), indptr), shape=(len(values), width))

@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 from irtglmm.engine.jit import kernel
 from irtglmm.mixed.links import Array
 
-_DENSE_SPEED = 30  # LAPACK's pace against that of the sparse loops
+_DENSE_SPEED = 6  # LAPACK's pace against that of the sparse loops
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ class Lagrangian:
         self.covariance = qd.scale @ qd.scale.swapaxes(1, 2)
         pull = by_frame[:, :, 0] - qd.sums(rows.z, f[3] * self.vmv) @ root
         multiplier = self.covariance @ pull[:, :, None]
-        self.a = kernels.predictors(rows.starts, zeros, rows.z @ root, multiplier)[:, 0]
+        self.a = kernels.predictors(rows.starts, zeros, qd.w, multiplier)[:, 0]
         self.frames = np.concatenate([qd.frames, multiplier], axis=2)
         self.by_reach = self._gradient(by_reach, f)
 
@@ -52,34 +52,34 @@ class Lagrangian:
     def hessian(self, weights: Array) -> Array:
         """Return the weighted sum of the clusters' Hessians."""
         qd = self.quadrature
-        rows, design, z = qd.rows, qd.design, qd.rows.z
+        rows, clusters, z = qd.rows, qd.clusters, qd.rows.z
         n, q = qd.mode.shape
         entry_rows, entry_columns = rows.entries
         d_frames, d_log_scale = self._tangents()
-        d_reach = np.zeros((n, q, q + 2, design.width))
+        d_reach = np.zeros((n, q, q + 2, clusters.width))
         d_reach[:, :, :-1] = _apply(qd.point.root, d_frames)
-        for place, row, column in zip(design.random, entry_rows, entry_columns, strict=True):
+        for place, row, column in zip(clusters.random, entry_rows, entry_columns, strict=True):
             d_reach[:, row, :, place] += self.frames[:, column]
 
         # Terms are added as left' right, and the sum is made symmetric: 2 a'b stands for a'b + b'a.
         hessian = np.zeros((rows.n_params, rows.n_params))
 
         def add(left: Array, right: Array) -> None:
-            design.add_products(hessian, (left.T * weights).T, right)
+            clusters.add_products(hessian, (left.T * weights).T, right)
 
         curvature = self._row_curvature()
         row_weights = rows.spread(weights) * curvature[:, 0, 0]
-        kernels.add_gram(hessian, design.indptr, design.indices, rows.x.data, row_weights)
+        kernels.add_gram(hessian, *rows.compressed, row_weights)
         side = q * (q + 2)
         among = qd.sums(_outer(z, z), curvature).swapaxes(2, 3).reshape(n, side, side)
         paired = _apply(among, d_reach.reshape(n, side, -1)).reshape(d_reach.shape)
-        add(d_reach, paired + 2 * design.times(_outer(z, curvature[:, 0])))
+        add(d_reach, paired + 2 * clusters.times(_outer(z, curvature[:, 0])))
 
         prior = -self.mean_tt
         prior[:, 1:, 1:] += 2 * self.m
         paired = prior[:, None] @ d_frames
         by_product = qd.sums(z, self.by_reach[:, :-1])
-        for place, row, column in zip(design.random, entry_rows, entry_columns, strict=True):
+        for place, row, column in zip(clusters.random, entry_rows, entry_columns, strict=True):
             paired[:, column, :, place] += 2 * by_product[:, row]
         add(d_frames, paired)
         add(d_log_scale, -d_log_scale)
@@ -87,16 +87,16 @@ class Lagrangian:
         if rows.family.dispersion:
             at, mode = qd.at_nodes, self.at_mode
             mixed = self._gradient(qd.expect(at.fs[1], qd.t), mode.fs)
-            line = design.times(mixed[:, 0])
+            line = clusters.times(mixed[:, 0])
             line += np.einsum("crj,crjp->cp", qd.sums(z, mixed), d_reach)
             second = qd.expect(at.fss[0], qd.t[:, 0]) + mode.fss[1] * self.a
             line[:, -1] += rows.totals(second - mode.fss[2] * self.vmv) / 2
-            hessian[-1] += 2 * weights @ design.widen(line)
+            hessian[-1] += 2 * weights @ clusters.widen(line)
         if len(qd.t) > 1:
             spread = self._node_scores(d_frames)
             spread -= qd.posterior[:, None] @ spread
             spread *= np.sqrt(weights[:, None] * qd.posterior)[:, :, None]
-            design.add_products(hessian, spread, spread)
+            clusters.add_products(hessian, spread, spread)
         return (hessian + hessian.T) / 2
 
     def _row_curvature(self) -> Array:
@@ -112,21 +112,21 @@ class Lagrangian:
     def _tangents(self) -> tuple[Array, Array]:
         """Differentiate U, and log diag C, along the constraints."""
         qd, f, fs = self.quadrature, self.at_mode.f, self.at_mode.fs
-        design, z, root = qd.design, qd.rows.z, qd.point.root
+        clusters, z, root = qd.clusters, qd.rows.z, qd.point.root
         n, q = qd.mode.shape
         entry_rows, entry_columns = qd.rows.entries
         zz = _outer(z, z)
         first, second, third = qd.sums(z, f[1]), qd.sums(zz, f[2]), qd.sums(zz, z * f[3][:, None])
 
-        d_effects = np.zeros((n, q, design.width))
-        d_effects[:, entry_rows, design.random] = qd.mode[:, entry_columns]
-        d_first = design.times(z * f[2][:, None]) + _apply(second, d_effects)
-        d_second = design.times(zz * f[3][:, None, None])
+        d_effects = np.zeros((n, q, clusters.width))
+        d_effects[:, entry_rows, clusters.random] = qd.mode[:, entry_columns]
+        d_first = clusters.times(z * f[2][:, None]) + _apply(second, d_effects)
+        d_second = clusters.times(zz * f[3][:, None, None])
         if fs:
             d_first[..., -1] += qd.sums(z, fs[1])
             d_second[..., -1] += qd.sums(zz, fs[2])
         d_gradient = _apply(root.T, d_first)
-        d_gradient[:, entry_columns, design.random] += first[:, entry_rows]
+        d_gradient[:, entry_columns, clusters.random] += first[:, entry_rows]
         d_mode = _apply(self.covariance, d_gradient)
         d_effects += _apply(root, d_mode)
         d_second += _apply(third.reshape(n, q * q, q), d_effects).reshape(d_second.shape)
@@ -137,7 +137,7 @@ class Lagrangian:
         turn = np.einsum(
             "cer,cte->crte", qd.scale[:, entry_columns], (reach @ second)[:, :, entry_rows]
         )
-        whole[..., design.random] += turn + turn.swapaxes(1, 2)
+        whole[..., clusters.random] += turn + turn.swapaxes(1, 2)
         half = whole * (np.tri(q) - np.eye(q) / 2)[:, :, None]
         d_frames = np.concatenate([d_mode[:, :, None], _apply(qd.scale, half)], axis=2)
         return d_frames, np.einsum("crrp->crp", half)
@@ -145,13 +145,13 @@ class Lagrangian:
     def _node_scores(self, d_frames: Array) -> Array:
         """Return the total derivative of the joint log-density at each moving node."""
         qd = self.quadrature
-        rows, design, at = qd.rows, qd.design, qd.at_nodes
+        rows, clusters, at = qd.rows, qd.clusters, qd.at_nodes
         pull = qd.sums(rows.z, at.f[1])
         by_u = (_apply(qd.point.root.T, pull) - qd.u).swapaxes(1, 2)
         by_frame = (by_u[..., None] * qd.t[:, None]).reshape(len(by_u), len(qd.t), -1)
-        scores = design.times(at.f[1])
-        scores += by_frame @ d_frames.reshape(len(by_u), -1, design.width)
-        for place, row, column in zip(design.random, *rows.entries, strict=True):
+        scores = clusters.times(at.f[1])
+        scores += by_frame @ d_frames.reshape(len(by_u), -1, clusters.width)
+        for place, row, column in zip(clusters.random, *rows.entries, strict=True):
             scores[:, :, place] += pull[:, row] * qd.u[:, column]
         if at.fs:
             scores[..., -1] += qd.totals(at.fs[0])

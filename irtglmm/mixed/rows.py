@@ -1,6 +1,7 @@
 """A mixed model's data and parameters as arrays."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -67,6 +68,12 @@ class Rows:
         starts = self.starts[first : stop + 1]
         return self.take(slice(starts[0], starts[-1]), starts - starts[0])
 
+    @cached_property
+    def compressed(self) -> tuple[Array, Array, Array]:
+        """X as the kernels take it: row pointers, columns and values."""
+        x = self.x
+        return np.asarray(x.indptr, np.int64), np.asarray(x.indices, np.int64), x.data
+
     def density(self, eta: Array, s: float, order: int) -> Derivatives:
         """Evaluate the family at one predictor a row, or at a matrix of rows by nodes."""
         if eta.ndim == 1:
@@ -75,12 +82,9 @@ class Rows:
 
     def gram(self, weights: Array | None = None) -> Array:
         """Return X' diag(weights) X."""
-        x = self.x
-        out = np.zeros((x.shape[1], x.shape[1]))
-        weights = np.ones(x.shape[0]) if weights is None else weights
-        kernels.add_gram(
-            out, x.indptr.astype(np.int64), x.indices.astype(np.int64), x.data, weights
-        )
+        out = np.zeros((self.x.shape[1],) * 2)
+        weights = np.ones(len(self.y)) if weights is None else weights
+        kernels.add_gram(out, *self.compressed, weights)
         return out
 
     def totals(self, values: Array) -> Array:

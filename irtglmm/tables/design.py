@@ -96,6 +96,8 @@ class Design:
 
     def matrix(self, frame: pd.DataFrame) -> sparse.csr_matrix:
         """Build the columns for new rows, refusing missing values and unseen levels."""
+        if self.spec is None:
+            return _ones(len(frame))
         data = _prepared(frame, self.used, self.levels)
         with _explained(self.terms, self.used):
             built = self.spec.get_model_matrix(data, context={})
@@ -107,6 +109,8 @@ def build_design(terms: str, frame: pd.DataFrame) -> tuple[Design, sparse.csr_ma
     from formulaic import model_matrix
 
     text, used = _disguise(terms, frame.columns)
+    if text.strip() == "1":
+        return Design(terms, ("Intercept",), np.zeros(1, np.intp), [], {}, None), _ones(len(frame))
     levels = {name: factorize(frame[name])[1] for name in used if _is_factor(frame[name])}
     for name, values in levels.items():
         if len(values) > MOST_PARAMETERS:
@@ -123,6 +127,10 @@ def build_design(terms: str, frame: pd.DataFrame) -> tuple[Design, sparse.csr_ma
     for position, indices in enumerate(spec.term_indices.values()):
         term_of_column[list(indices)] = position
     return Design(terms, names, term_of_column, used, levels, spec), _finite(built, names)
+
+
+def _ones(n: int) -> sparse.csr_matrix:
+    return sparse.csr_matrix((np.ones(n), np.zeros(n, np.int32), np.arange(n + 1)), shape=(n, 1))
 
 
 def evaluate(expression: str, frame: pd.DataFrame) -> Floats:
