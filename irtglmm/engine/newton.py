@@ -1,12 +1,13 @@
 """The one optimiser: Newton's method, safeguarded by a line search."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import linalg
 
 from irtglmm.arrays import Floats, Mask
-from irtglmm.engine.likelihood import Derivatives, Likelihood
+from irtglmm.engine.likelihood import Derivatives
+from irtglmm.engine.parameters import Parameters
 
 MOST_ITERATIONS = 200
 # The decrement g'H⁻¹g is the squared distance to the maximum, in standard errors.
@@ -14,6 +15,16 @@ _CONVERGED = 1e-11
 _FLAT = 1e-6
 _STILL_MOVING = 0.02
 _HUGE_SD = 10.0
+
+
+class Objective(Protocol):
+    """The part of a `Likelihood` that the optimiser uses."""
+
+    @property
+    def parameters(self) -> Parameters: ...
+    def loglik(self, theta: Floats) -> float: ...
+    def derivatives(self, theta: Floats) -> Derivatives: ...
+    def out_of_range(self, theta: Floats) -> Mask: ...
 
 
 class Optimum(NamedTuple):
@@ -27,7 +38,7 @@ class Optimum(NamedTuple):
 
 
 def maximise(
-    likelihood: Likelihood, theta: Floats, free: Mask, most: int = MOST_ITERATIONS
+    likelihood: Objective, theta: Floats, free: Mask, most: int = MOST_ITERATIONS
 ) -> Optimum:
     """Maximise over the `free` parameters, from `theta`.
 
@@ -82,7 +93,7 @@ def _direction(gradient: Floats, information: Floats) -> tuple[Floats, bool]:
 
 
 def _line_search(
-    likelihood: Likelihood, theta: Floats, step: Floats, loglik: float, decrement: float
+    likelihood: Objective, theta: Floats, step: Floats, loglik: float, decrement: float
 ) -> tuple[Floats, Derivatives] | None:
     """Shorten the step until it gains. The whole step usually does, so it is tried in full."""
     rounding = 1e-13 * (abs(loglik) + 100)

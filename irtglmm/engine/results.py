@@ -44,7 +44,7 @@ class Result:
 
     def __getattribute__(self, name: str) -> Any:
         value = object.__getattribute__(self, name)
-        mutable = isinstance(value, pd.DataFrame | pd.Series | np.ndarray | dict)
+        mutable = isinstance(value, pd.DataFrame | pd.Series | np.ndarray | dict | list)
         return value.copy() if mutable and not name.startswith("_") else value
 
     def _sections(self) -> list[Section]:

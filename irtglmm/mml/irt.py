@@ -1,0 +1,194 @@
+"""Fit item response models to a wide table."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from irtglmm.engine.cases import Cases
+from irtglmm.engine.fit import Fit, announce
+from irtglmm.engine.solution import solve
+from irtglmm.errors import InputError, counted, listing, show, warn
+from irtglmm.mml.checks import check_fit
+from irtglmm.mml.likelihood import ItemLikelihood, check_enough, grid_of
+from irtglmm.mml.models import item_model
+from irtglmm.mml.regression import Regression, read_item_design
+from irtglmm.mml.sample import profiles
+from irtglmm.tables.design import MOST_PARAMETERS, variables
+from irtglmm.tables.frames import as_frame, columns, select_items
+from irtglmm.tables.responses import code_responses
+
+
+def irt(
+    wide: Any,
+    items: Any = None,
+    model: str = "rasch",
+    id: Hashable | None = None,
+    mean: str | None = None,
+    variance: str | None = None,
+    item_design: Any = None,
+    weights: Any = None,
+    n_quad: int = 61,
+    weight_type: str = "frequency",
+) -> Fit:
+    """Fit an item response model by marginal maximum likelihood.
+
+    Parameters
+    ----------
+    wide : DataFrame or 2-D array
+        One row per person and one column per item, with NaN for no response.
+    items : list or str, optional
+        Column names, ranges (``"q01:q45"``) or patterns (``"q*"``). By default, every column that
+        no other argument uses.
+    model : {"rasch", "2pl", "pcm", "rsm", "gpcm", "grm"}
+        Rasch, two-parameter logistic, partial credit, rating scale, generalised partial credit or
+        graded response.
+    id : column name, optional
+        Labels the persons. By default the table's index does.
+    mean : str, optional
+        Terms of the latent regression, such as ``"age + gender"``. A term that also names
+        ``item``, one item or an item property, such as ``"item:age"``, ``"q3:gender"`` or
+        ``"mode:gender"``, is added to the logits of those items.
+    variance : str, optional
+        Terms of a log-linear model of the latent variance.
+    item_design : DataFrame, optional
+        Item properties, indexed by item. They replace the item intercepts, as in the LLTM.
+    weights : column name or one value per person, optional
+        Case weights.
+    n_quad : int
+        The number of equally spaced nodes on [-6, 6], on the standardised ability.
+    weight_type : {"frequency", "sampling"}
+        Frequency weights count identical persons. Sampling weights imply robust SEs.
+
+    Returns
+    -------
+    Fit
+        Its intercepts are easiness; `Fit.items` gives difficulties.
+
+    Examples
+    --------
+    >>> import irtglmm as ig
+    >>> round(ig.irt(ig.datasets.load("lsat7"), model="2pl").loglik, 2)
+    -2658.81
+    """
+    likelihood = item_likelihood(
+        wide, items, model, id, mean, variance, item_design, weights, n_quad, weight_type
+    )
+    solution = solve(likelihood)
+    return announce(solution, check_fit(likelihood, solution))
+
+
+def rasch(
+    wide: Any,
+    items: Any = None,
+    id: Hashable | None = None,
+    mean: str | None = None,
+    variance: str | None = None,
+    item_design: Any = None,
+    weights: Any = None,
+    n_quad: int = 61,
+    weight_type: str = "frequency",
+) -> Fit:
+    """Fit the Rasch model: `irt` with ``model="rasch"``, which describes the arguments."""
+    return irt(wide, items, "rasch", id, mean, variance, item_design, weights, n_quad, weight_type)
+
+
+def item_likelihood(
+    wide: Any,
+    items: Any = None,
+    model: str = "rasch",
+    id: Hashable | None = None,
+    mean: str | None = None,
+    variance: str | None = None,
+    item_design: Any = None,
+    weights: Any = None,
+    n_quad: int = 61,
+    weight_type: str = "frequency",
+    reserved: Sequence[Hashable] = (),
+) -> ItemLikelihood:
+    """Check the arguments of `irt` and build its likelihood. `reserved` columns are not items."""
+    spec, frame = item_model(model), as_frame(wide)
+    grid_of(n_quad)
+    roles = [*reserved, *([] if id is None else [id]), *([weights] if np.isscalar(weights) else [])]
+    chosen = _choose_items(frame, items, columns(frame, roles), [mean, variance], item_design)
+    everyone, notes = code_responses(
+        frame, chosen, named=items is not None, binary=spec.binary, common_scale=spec.common_scale
+    )
+    data = frame[frame.columns.difference(chosen, sort=False)].copy()
+    regression = Regression(read_item_design(item_design, chosen))
+    cases = Cases.unweighted(_ids(frame, id), data, np.arange(len(frame)))
+    cases = cases.weighted(weights, weight_type)
+    row_ids = cases.ids
+
+    known = [*data.columns, "item", *regression.properties.columns, *map(str, chosen)]
+    used = [v for terms in (mean, variance) if terms is not None for v in variables(terms, known)]
+    keep = np.ones(len(frame), bool)
+    reasons = {
+        "no response": ~everyone.answered,
+        "a weight of 0": cases.weights == 0,
+        **{f"no value of {show(v)}": data[v].isna().to_numpy() for v in used if v in data.columns},
+    }
+    for reason, lacking in reasons.items():
+        if (count := int((keep & lacking).sum())) > 0:
+            notes.append(f"Left out {counted(count, 'person')} with {reason}.")
+            keep &= ~lacking
+    if not keep.any():
+        raise InputError(f"Nobody is left to fit. {' '.join(notes)}")
+    responses, changes = everyone.take(np.flatnonzero(keep)).informative(spec.common_scale)
+    check_enough(spec, responses, changes)
+    if not keep.all():
+        cases, data = cases.take(np.flatnonzero(keep)), data[keep]
+        everyone = everyone.within(responses)
+    else:
+        everyone = responses
+
+    if mean is not None:
+        regression = regression.with_mean(mean, data, spec.slopes)
+    if variance is not None:
+        regression = regression.with_variance(variance, data)
+    regression = regression.with_properties()
+    x, profile = profiles(regression.covariates(data))
+    warned = tuple(warn(note) for note in notes + changes) + regression.notes
+    rows = np.arange(len(frame))
+    likelihood = ItemLikelihood(
+        spec, responses, cases, regression, x, profile, everyone, rows, row_ids, n_quad, warned
+    )
+    return likelihood.identified(strict=True)[0]
+
+
+def _choose_items(
+    frame: pd.DataFrame, items: Any, roles: list[Hashable], formulas: list[Any], item_design: Any
+) -> list[Hashable]:
+    if items is not None:
+        chosen = select_items(frame, items)
+        if both := [name for name in roles if name in chosen]:
+            raise InputError(f"The column {listing(both)} cannot also be one of the items.")
+    else:
+        known = [*frame.columns, "item", *map(str, getattr(item_design, "columns", []))]
+        used = [v for terms in formulas if terms is not None for v in variables(terms, known)]
+        chosen = [name for name in frame.columns if name not in roles and name not in used]
+        if not chosen:
+            raise InputError("The table has no column left to be an item.")
+    if len(chosen) > MOST_PARAMETERS:
+        raise InputError(
+            f"There are {len(chosen):,} items; the limit is {MOST_PARAMETERS:,} parameters. If the "
+            "table has one row per item, transpose it."
+        )
+    return chosen
+
+
+def _ids(frame: pd.DataFrame, id: Hashable | None) -> pd.Index:
+    if id is None:
+        return frame.index if frame.index.is_unique else pd.RangeIndex(len(frame))
+    ids = pd.Index(frame[id], copy=True)
+    if ids.hasnans:
+        raise InputError(
+            f"The id {show(id)} is missing in {counted(int(ids.isna().sum()), 'row')}."
+        )
+    if ids.has_duplicates:
+        raise InputError(
+            f"The id {show(id)} repeats ({listing(ids[ids.duplicated()].unique(), 3)}), but the "
+            "table must have one row per person. Turn a long table with long_to_wide."
+        )
+    return ids

@@ -1,0 +1,282 @@
+"""The marginal likelihood of an item model on a fixed grid."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from irtglmm.arrays import Floats, Ints, Mask
+from irtglmm.engine.cases import Cases
+from irtglmm.engine.likelihood import Derivatives, Fingerprint, Likelihood, digest
+from irtglmm.engine.parameters import Parameters
+from irtglmm.engine.solution import Solution
+from irtglmm.errors import InputError, check_count, listing, show
+from irtglmm.mml import measures
+from irtglmm.mml.kernels import COMPLETE, OBSERVED, Grid
+from irtglmm.mml.models import ItemModel
+from irtglmm.mml.regression import Regression
+from irtglmm.mml.sample import Sample, profiles
+from irtglmm.mml.start import natural_start, rest_correlations
+from irtglmm.mml.structure import Structure, build_structure
+from irtglmm.mml.units import Units
+from irtglmm.tables.design import independent_columns, refuse_collinear
+from irtglmm.tables.frames import as_frame
+from irtglmm.tables.responses import Responses
+
+MOST_NODES = 2001
+STEEPEST = 15.0
+
+
+def grid_of(n_quad: int) -> Grid:
+    """The grid with a checked number of nodes."""
+    check_count("n_quad", n_quad, 3, MOST_NODES)
+    return Grid.of(n_quad)
+
+
+@dataclass(frozen=True, eq=False)
+class ItemLikelihood(Likelihood):
+    """An item model of `responses`, one column per case.
+
+    Case i has the covariates ``x[profile[i]]``. `everyone` has the responses of the rows that
+    `Fit.persons` reports on, which are the `rows` of the cases' data and may include rows left out.
+    """
+
+    model: ItemModel
+    responses: Responses
+    cases: Cases
+    regression: Regression
+    x: Floats
+    profile: Ints
+    everyone: Responses
+    rows: Ints
+    row_ids: pd.Index
+    n_quad: int
+    notes: tuple[str, ...] = ()
+
+    @property
+    def title(self) -> str:  # type: ignore[override]
+        """The model and its size."""
+        return f"{self.model.title}, {len(self.responses.items)} items, by marginal ML"
+
+    @property
+    def n_obs(self) -> int:  # type: ignore[override]
+        """The number of responses."""
+        if self.cases.weight_type == "frequency":
+            return round((self.responses.codes >= 0).sum(axis=0) @ self.cases.weights)
+        return int(sum(counts.sum() for counts in self.responses.counts))
+
+    @cached_property
+    def structure(self) -> Structure:
+        """The map from parameters to natural parameters."""
+        reach = np.sqrt((self.x**2).sum(axis=0) / np.maximum((self.x != 0).sum(axis=0), 1))
+        terms, explained = self.regression.terms, self.regression.explained
+        return build_structure(self.model, self.responses, terms, explained, reach + (reach == 0))
+
+    @property
+    def parameters(self) -> Parameters:  # type: ignore[override]
+        """Names and kinds of the parameters."""
+        return self.structure.parameters
+
+    @cached_property
+    def grid(self) -> Grid:
+        """The quadrature grid."""
+        return grid_of(self.n_quad)
+
+    @cached_property
+    def units(self) -> Units:
+        """The cases, grouped to share work."""
+        return self.units_by(np.zeros(len(self.cases), np.intp))
+
+    def units_by(self, stratum: Ints) -> Units:
+        """The cases, grouped so that derivatives can be totalled by stratum."""
+        layout, codes = self.structure.layout, self.responses.codes
+        return Units.of(layout, self.x, self.profile, codes, self.cases.weights, stratum)
+
+    @cached_property
+    def rest_correlations(self) -> tuple[Floats, Ints]:
+        """See `start.rest_correlations`."""
+        return rest_correlations(self.responses)
+
+    def start(self) -> Floats:
+        """Project classical estimates on the parameters that involve no person covariate."""
+        structure = self.structure
+        wanted = natural_start(self.model, self.responses, self.rest_correlations[0])
+        jacobian = structure.chain[structure.constant]
+        gram = (jacobian.T @ jacobian).toarray()
+        gram[np.diag_indices_from(gram)] += 1e-9
+        return np.linalg.solve(gram, jacobian.T @ (wanted - structure.layout.base))
+
+    def loglik(self, theta: Floats) -> float:
+        """See `Likelihood`."""
+        return self.units.loglik(self.grid, self.structure.chain @ theta)
+
+    def derivatives(self, theta: Floats, mode: int = OBSERVED) -> Derivatives:
+        """See `Likelihood`; `mode` is one of the kernels' three kinds of Hessian."""
+        chain = self.structure.chain
+        loglik, gradient, hessian = self.units.totals(self.grid, (chain @ theta)[None], mode)
+        back = self.structure.back
+        return Derivatives(loglik, back @ gradient[0], back @ (back @ hessian[0]).T)
+
+    def case_loglik(self, theta: Floats, n_quad: int | None = None) -> Floats:
+        """See `Likelihood`."""
+        grid = self.grid if n_quad is None else grid_of(n_quad)
+        return self.units.case_loglik(grid, self.structure.chain @ theta)
+
+    def case_scores(self, theta: Floats, n_quad: int | None = None) -> Floats:
+        """See `Likelihood`."""
+        grid, chain = self.grid if n_quad is None else grid_of(n_quad), self.structure.chain
+        return self.units.case_scores(grid, chain @ theta, chain)
+
+    def identified(self, strict: bool = False) -> tuple["ItemLikelihood", list[str]]:
+        """Leave out terms that add no rank, and name those that are not mere reference levels.
+
+        If `strict`, such a term is an error.
+        """
+        terms, names = self.regression.terms, self.parameters.names
+        if not terms:
+            return self, []
+        families = list(dict.fromkeys(term.family for term in terms if term.family))
+        dummies = [t.name for family in families for t in terms[::-1] if t.family == family]
+        order = list(dict.fromkeys([*(t.name for t in terms if not t.family), *dummies]))
+        order = [*sorted(set(names) - set(order), key=names.index), *order]
+        index = pd.Index(names).get_indexer(order)
+        gram = -self.derivatives(self.start(), COMPLETE).hessian[np.ix_(index, index)]
+        kept = {order[k] for k in independent_columns(gram)}
+        empty = [f for f in families if not any(t.name in kept for t in terms if t.family == f)]
+        if strict:
+            required = len(order) - len(dummies)
+            refuse_collinear(gram[:required, :required], order[:required])
+            if empty:
+                raise InputError(f"The term {show(empty[0])} is collinear with the other terms.")
+        lost = [term.name for term in terms if term.name not in kept and not term.family]
+        if len(kept) == len(order):
+            return self, []
+        regression = replace(self.regression, terms=tuple(t for t in terms if t.name in kept))
+        return replace(self, regression=regression), lost + empty
+
+    def subset(self, cases: Ints) -> "ItemLikelihood":
+        """See `Likelihood`. Items that become constant are set aside."""
+        responses, notes = self.responses.take(cases).informative(self.model.common_scale)
+        check_enough(self.model, responses, notes)
+        kept = self.cases.take(cases)
+        rows = np.flatnonzero(kept.case_of_row >= 0)
+        used, profile = np.unique(self.profile[cases], return_inverse=True)
+        part = replace(
+            self, responses=responses, cases=kept, x=self.x[used], profile=profile,
+            everyone=responses, rows=rows, row_ids=kept.ids,
+        )  # fmt: skip
+        part, lost = part.identified()
+        if lost:
+            notes.append(f"These cases cannot identify {listing(lost)}, which was left out.")
+        return replace(part, notes=tuple(notes)) if notes or part.notes else part
+
+    def extend(self, add: str) -> "ItemLikelihood":
+        """See `Likelihood`. `add` is written like `mean`."""
+        if isinstance(add, str) and "|" in add:
+            raise InputError(
+                f"An item model has one random effect, ability. To add {show(add)}, fit the "
+                "model with glmm on the long table."
+            )
+        data = self.cases.data[self.cases.case_of_row >= 0]
+        regression = self.regression.with_mean(add, data, self.model.slopes)
+        x, profile = profiles(regression.covariates(data))
+        return replace(self, regression=regression, x=x, profile=profile).identified()[0]
+
+    def fingerprint(self) -> Fingerprint:
+        """See `Likelihood`."""
+        plain, by_item = np.zeros((2, len(self.cases)))
+        keys = pd.util.hash_array(np.array([str(item) for item in self.responses.items], object))
+        for row, values, key in zip(self.responses.codes, self.responses.values, keys, strict=True):
+            scores = np.arange(len(values), dtype=float)
+            plain += np.append(digest(scores), 0)[row]
+            by_item += np.append(digest(scores, float(key)), 0)[row]
+        return Fingerprint(plain, True, by_item)
+
+    def sample(self, theta: Floats, new: Any = None) -> Sample:
+        """The fit's input rows, or `new` ones, under the parameters `theta`."""
+        if new is None:
+            data, responses, ids = self.cases.data.iloc[self.rows], self.everyone, self.row_ids
+        else:
+            data = as_frame(new)
+            if isinstance(new, np.ndarray) and data.shape[1] == len(self.responses.items):
+                data.columns = list(self.responses.items)
+            responses = self.responses.like(data)
+            name = self.row_ids.name
+            ids = pd.Index(data[name]) if name in data.columns else data.index
+        return Sample.of(self.structure, theta, self.grid, self.regression, responses, data, ids)
+
+    def fitted(self, theta: Floats) -> Sample:
+        """The cases under the parameters `theta`."""
+        known = np.ones(len(self.cases), bool)
+        return Sample(
+            self.structure, theta, self.grid, self.responses, self.x, self.profile, known,
+            self.cases.ids,
+        )  # fmt: skip
+
+    def simulate(self, theta: Floats, rng: np.random.Generator) -> pd.DataFrame:
+        """See `Likelihood`. Missing responses stay missing."""
+        return self.fitted(theta).simulate(rng)
+
+    def resampled(self, simulated: Any) -> "ItemLikelihood":
+        """See `Likelihood`."""
+        if not isinstance(simulated, pd.DataFrame):
+            raise InputError("Resampling needs both fits from irt, or both from glmm.")
+        responses = self.responses.like(simulated.loc[self.cases.ids])
+        return replace(self, responses=responses).subset(np.arange(len(self.cases)))
+
+    def predict(self, theta: Floats, new: Any, random: bool, scale: str) -> pd.DataFrame:
+        """See `Fit.predict`."""
+        return self.sample(theta, new).predict(random, scale)
+
+    def random_effects(self, theta: Floats, group: str | None) -> pd.DataFrame:
+        """See `Fit.random_effects`."""
+        if group is not None:
+            raise InputError("An item model has one random effect, ability; leave group out.")
+        sample = self.fitted(theta)
+        eap, se = sample.eap()
+        deviation = eap - sample.latent()[0]
+        return pd.DataFrame({"Intercept": deviation, "var(Intercept)": se**2}, self.cases.ids)
+
+    def items(self, solution: Solution) -> pd.DataFrame:
+        """See `Fit.items`."""
+        return measures.item_table(self.fitted(solution.theta), solution)
+
+    def persons(self, theta: Floats, new: Any) -> pd.DataFrame:
+        """See `Fit.persons`."""
+        return measures.person_table(self.sample(theta, new))
+
+    def reliability(self, theta: Floats) -> pd.Series:
+        """See `Fit.reliability`."""
+        return measures.reliability(measures.person_table(self.fitted(theta)), self.cases.weights)
+
+    @cached_property
+    def _slopes(self) -> Mask:
+        names = {f"slope:{item}" for item in self.responses.items if self.model.slopes}
+        return np.array([name in names for name in self.parameters.names])
+
+    def out_of_range(self, theta: Floats) -> Mask:
+        """Slopes at which a curve is a step between two nodes."""
+        return self._slopes & (np.abs(theta) > STEEPEST)
+
+    def explain_runaway(self, names: list[str]) -> str:
+        """See `Likelihood`."""
+        if any(name.startswith("slope:") for name in names):
+            return (
+                "A runaway slope means that the item repeats another, or that the sample is too "
+                "small for free slopes. Leave the item out, or use a Rasch-family model."
+            )
+        if all(name == "var" or name.startswith("logvar:") for name in names):
+            return "The latent variance tends to 0 or to infinity, at least for some persons."
+        return super().explain_runaway(names)
+
+
+def check_enough(model: ItemModel, responses: Responses, notes: list[str]) -> None:
+    """Refuse a test too short to identify the model."""
+    least = 3 if model.slopes else 2
+    if len(responses.items) < least:
+        raise InputError(
+            f"This model needs at least {least} items that vary, and there are "
+            f"{len(responses.items)}. {' '.join(notes)}".strip()
+        )
