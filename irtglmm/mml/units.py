@@ -56,7 +56,7 @@ class Units:
     ) -> "Units":
         """Group cases. `codes` is items x cases; totals can be had for each `stratum`."""
         n = codes.shape[1]
-        salt = pd.util.hash_array(np.arange(1, len(codes) + 1))
+        salt = np.random.default_rng(0).integers(2**64, size=len(codes), dtype=np.uint64)
         seen = np.zeros(n, np.uint64)
         statistic = np.zeros(n, np.uint64 if layout.slopes else np.int32)
         for j, row in enumerate(codes):
