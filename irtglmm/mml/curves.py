@@ -81,11 +81,13 @@ def fill_item(
         for q in range(n):
             above[k, q] = above[k + 1, q] + prob[k + j + 1, q]
     for q in range(n):
-        prob[start + j, q] = 1.0 / (1.0 + above[start, q]) + SMALLEST
+        prob[start + j, q] = 1.0 / (1.0 + above[start, q])
     for k in range(start, stop):
         for q in range(n):
             above[k, q] *= prob[start + j, q]
             prob[k + j + 1, q] = prob[k + j + 1, q] * prob[start + j, q] + SMALLEST
+    for q in range(n):
+        prob[start + j, q] += SMALLEST
 
 
 @kernel(fastmath=True)
@@ -103,7 +105,7 @@ def add_conditional_hessian(
     expected: bool,
     out: Floats,
 ) -> None:
-    """Add the Hessian given ability, summed with weights `w[lo:hi]`, to the lower triangle of `out`.
+    """Add the Hessian given ability, weighted by `w[lo:hi]`, to the lower triangle of `out`.
 
     Rows of `out` are each answered item's steps and then its slope if free, and lastly the three
     latent parameters. ``pull[j]`` is the weighted sum of item j's score for its predictor, times 1
