@@ -75,8 +75,6 @@ def repeat(
     joblib's (-1 is all cores), but 1 defers to an active ``joblib.parallel_config``, such as
     Dask's. The bar appears after two seconds. Within a run, `repeat` is serial and silent.
     """
-    from tqdm import tqdm
-
     check_count(f"The number of {label}", n, 1)
     if n_jobs is not None and (not hasattr(n_jobs, "__index__") or n_jobs == 0):
         raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {show(n_jobs)}.")
@@ -84,7 +82,7 @@ def repeat(
     nested = getattr(_local, "warned", None) is not None
     jobs = 1 if nested else _configured_jobs() if n_jobs in (None, 1) else n_jobs
     runs: list[_Run] = []
-    with tqdm(total=n, desc=label, disable=nested or not progress, delay=2, leave=False) as bar:
+    with _bar(n, label, progress and not nested) as bar:
         if jobs == 1:
             runs = _batch(task, root, range(n), n_threads(), bar.update)
         else:
@@ -102,6 +100,14 @@ def repeat(
         {i: run.failure for i, run in enumerate(runs) if run.failure is not None},
         warned,
     )
+
+
+def _bar(n: int, label: str, shown: bool) -> Any:
+    """Make a bar that redraws seldom if it goes to a log, where every drawing stays."""
+    from tqdm import tqdm
+
+    interval = 0.1 if getattr(sys.stderr, "isatty", bool)() else 5
+    return tqdm(total=n, desc=label, disable=not shown, delay=2, mininterval=interval, leave=False)
 
 
 def _configured_jobs() -> int:
@@ -138,7 +144,8 @@ def _batch(
     with _process.entered(), thread_limit(threads):
         for i in numbers:
             child = np.random.SeedSequence(root.entropy, spawn_key=(*root.spawn_key, i))
-            _local.warned = warned = {}
+            warned: dict[str, str] = {}
+            _local.warned = warned
             try:
                 runs.append(_Run(task(np.random.default_rng(child)), None, warned))
             except Exception as error:
@@ -192,7 +199,7 @@ class _Process:
             else:
                 warned.setdefault(category.__name__, str(message))
 
-        warnings.showwarning = record  # type: ignore[assignment]
+        warnings.showwarning = record
 
 
 _process = _Process()

@@ -1,5 +1,7 @@
 """What must hold before two fits are compared: the same data, like quadrature, and nesting."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -105,23 +107,39 @@ def by_size(a: Solution, b: Solution, remedy: str) -> tuple[Solution, Solution]:
 def is_nested(small: Solution, large: Solution) -> bool:
     """Look for parameters at which the larger model gives the smaller one's likelihood."""
     likelihood = large.likelihood
-    starts = [large.theta]
-    if set(small.parameters.names) <= set(large.parameters.names):
-        theta = small.start_for(likelihood, np.zeros(len(large.theta)))
-        if large.parameters.dispersion == "shape" and not small.parameters.dispersion:
-            theta[-1] = 25  # the log of a shape that makes a negative binomial a Poisson
-        with np.errstate(all="ignore"):
-            if abs(likelihood.loglik(theta) - small.at.loglik) < _SAME_LOGLIK:
+    tolerance = _SAME_LOGLIK if likelihood.n_quad == small.likelihood.n_quad else _MATERIAL
+    with np.errstate(all="ignore"):
+        for theta in _embeddings(small, large):
+            if abs(likelihood.loglik(theta) - small.at.loglik) < tolerance:
                 return True
-    elif set(small.parameters.names) & set(large.parameters.names):
-        starts.append(small.start_for(likelihood, large.theta))
     if small.likelihood.cases is None or likelihood.cases is None:
         return False
     order = _positions(large.cases.ids, small.cases.ids)
     if order is None or len(order) <= len(large.theta):
         return False
     target = small.likelihood.case_loglik(small.theta)[order]
+    starts = large.theta, small.start_for(likelihood, large.theta)
     return any(_reaches(large, theta, target) for theta in starts)
+
+
+def _embeddings(small: Solution, large: Solution) -> Iterator[Floats]:
+    """Guess the larger model's parameters by name, with 0 for those that the smaller lacks.
+
+    With several grouping factors a variance's name ends in its factor, so each of them is tried.
+    """
+    names = pd.Index(large.parameters.names)
+    factors = {name.rpartition("|")[2] for name in large.named(large.parameters.random)}
+    for ending in [")", *(f"|{factor}" for factor in sorted(factors))]:
+        wanted = [name if name in names else name[:-1] + ending for name in small.parameters.names]
+        position = names.get_indexer(wanted)
+        if (position >= 0).all():
+            theta = np.zeros(len(names))
+            if large.parameters.dispersion == "shape":
+                theta[-1] = 25  # the log of a shape that makes a negative binomial a Poisson
+            theta[position] = small.theta
+            yield theta
+            if ending == ")":
+                return
 
 
 def _reaches(large: Solution, theta: Floats, target: Floats) -> bool:
@@ -150,9 +168,10 @@ def _reaches(large: Solution, theta: Floats, target: Floats) -> bool:
 
 
 def check_nesting(small: Solution, large: Solution, remedy: str) -> tuple[str, ...]:
-    """Warn if nesting cannot be confirmed, and refuse if the larger model also fits worse."""
+    """Check the quadrature and the nesting. Refuse if the larger model plainly lacks the other."""
+    notes = check_quadrature(small, large)
     if is_nested(small, large):
-        return ()
+        return notes
     if (loss := small.at.loglik - large.at.loglik) > _SAME_LOGLIK:
         raise InputError(
             f"The model with more parameters has the lower log-likelihood, by {loss:.3f}, so the "
@@ -162,7 +181,8 @@ def check_nesting(small: Solution, large: Solution, remedy: str) -> tuple[str, .
         "The smaller model could not be confirmed to be a special case of the larger, and the "
         f"p-value holds only if it is. {remedy}"
     )
-    return (warn(message),)
+    # Unlike quadrature, which has had its warning, is enough to keep nesting from being confirmed.
+    return (*notes, message if notes else warn(message))
 
 
 def on_boundary(small: Solution, large: Solution) -> int:

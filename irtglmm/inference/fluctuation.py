@@ -1,6 +1,7 @@
 """Test whether parameters are stable along a covariate, from the scores of one fit."""
 
 import re
+from collections.abc import Sized
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -223,15 +224,15 @@ def _refit(solution: Solution, used: Ints, covariate: Covariate) -> Solution:
 
 
 def _from_table(table: Any, by: Any, kind: str | None, params: Any) -> _Sample:
-    if isinstance(table, pd.Series):
-        table = table.to_frame()
-    elif not hasattr(table, "columns") and not isinstance(table, dict):
-        if not isinstance(table, np.ndarray | list | tuple) or np.ndim(table) not in (1, 2):
-            raise InputError(
-                f"fluctuation_test needs a fit or a matrix of scores, not {type(table).__name__}."
-            )
-        table = pd.DataFrame(np.asarray(table))
+    if not isinstance(table, Sized) or isinstance(table, str):
+        raise InputError(
+            f"fluctuation_test needs a fit or a matrix of scores, not {type(table).__name__}."
+        )
+    if isinstance(table, pd.Series) or getattr(table, "ndim", 2) == 1:
+        table = pd.DataFrame(table)
     frame = as_frame(table)
+    if isinstance(table, np.ndarray | list | tuple):
+        frame.columns = range(frame.shape[1])
     if isinstance(by, str):
         raise InputError(f"A matrix of scores has no covariates: pass the values of {show(by)}.")
     cases = Cases.unweighted(frame.index, frame, np.arange(len(frame)))

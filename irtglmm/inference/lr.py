@@ -13,7 +13,6 @@ from irtglmm.errors import InputError, listing
 from irtglmm.inference.comparison import (
     by_size,
     check_nesting,
-    check_quadrature,
     is_nested,
     match_cases,
     on_boundary,
@@ -57,7 +56,7 @@ def lr_test(
     first, second = (solution_of(fit, "lr_test", sampling=False) for fit in (a, b))
     match_cases(first, second, "lr_test")
     small, large = by_size(first, second, _REMEDY)
-    notes = check_quadrature(small, large) + check_nesting(small, large, _REMEDY)
+    notes = check_nesting(small, large, _REMEDY)
     statistic, df = ratio(small, large), len(large.theta) - len(small.theta)
     if n_resamples is None:
         n_boundary = on_boundary(small, large)

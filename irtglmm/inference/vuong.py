@@ -98,14 +98,14 @@ def vuong(
         if nested:
             raise InputError("The nested test already allows for the extra parameters: no adjust.")
     first, second = (solution_of(fit, "vuong", sampling=False) for fit in (a, b))
-    weights, n, _ = first.cases.weights, first.cases.count, second.cases
+    cases, _ = first.cases, second.cases  # a crossed model is refused here
+    weights, n = cases.weights, cases.count
     order = match_cases(first, second, "vuong")
     if order is None:
         raise InputError(
             f"vuong compares fits case by case, but the cases of one are {_cases(first)} and of "
             f"the other {_cases(second)}. Give both the same top-level grouping, or use lr_test."
         )
-    notes = check_quadrature(first, second)
     difference = first.likelihood.case_loglik(first.theta)
     difference = difference - second.likelihood.case_loglik(second.theta)[order]
     gain = float(weights @ difference)
@@ -118,11 +118,12 @@ def vuong(
 
     if nested:
         small, large = by_size(first, second, _REMEDY)
-        notes += check_nesting(small, large, _REMEDY) + _nested_notes(small, large, first)
+        notes = check_nesting(small, large, _REMEDY) + _nested_notes(small, large, first)
         statistic = ratio(small, large)
         p = weighted_chi2_sf(statistic, np.sign(extra) * eigenvalues) if statistic else 1.0
         pvalues = (p, 1.0) if large is first else (1.0, p)
     else:
+        notes = check_quadrature(first, second)
         statistic = 0.0 if identical else float((gain - penalty[adjust]) / np.sqrt(spread))
         pvalues = float(ndtr(-statistic)), float(ndtr(statistic))
         if identical:
