@@ -82,7 +82,7 @@ def repeat(
     nested = getattr(_local, "warned", None) is not None
     jobs = 1 if nested else _configured_jobs() if n_jobs in (None, 1) else n_jobs
     runs: list[_Run] = []
-    with _bar(n, label, progress and not nested) as bar:
+    with progress_bar(n, label, progress and not nested) as bar:
         if jobs == 1:
             runs = _batch(task, root, range(n), n_threads(), bar.update)
         else:
@@ -102,7 +102,7 @@ def repeat(
     )
 
 
-def _bar(n: int, label: str, shown: bool) -> Any:
+def progress_bar(n: int, label: str, shown: bool) -> Any:
     """Make a bar that redraws seldom if it goes to a log, where every drawing stays."""
     from tqdm import tqdm
 
