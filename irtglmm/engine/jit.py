@@ -4,16 +4,21 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache, cached_property
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
+from zlib import crc32
 
 import numba
+import numpy as np
+from numba.extending import is_jitted
 
 T = TypeVar("T")
 _COST_OF_A_CHUNK = 200_000
 _MOST_CHUNKS = 16
 _local = threading.local()
+_blas_lock, _blas_limit, _blas_users = threading.Lock(), ExitStack(), 0
 
 
 def kernel(function: Any = None, *, inline: bool = False, fastmath: bool = False) -> Any:
@@ -24,6 +29,7 @@ def kernel(function: Any = None, *, inline: bool = False, fastmath: bool = False
     """
 
     def compiled(function: Any) -> Any:
+        function.__qualname__ += _stamp_of_callees(function)
         options = {
             "nogil": True,
             "error_model": "numpy",
@@ -36,6 +42,25 @@ def kernel(function: Any = None, *, inline: bool = False, fastmath: bool = False
             return numba.njit(**options)(function)
 
     return compiled if function is None else compiled(function)
+
+
+def _stamp_of_callees(function: Any) -> str:
+    """A suffix for a kernel's name in the cache, which changes with the kernels that it imports.
+
+    Numba checks only a kernel's own file, and would keep an old copy of a callee from another.
+    """
+    callees = [value.py_func for value in function.__globals__.values() if is_jitted(value)]
+    stamps = sorted(
+        f"{callee.__qualname__} {_checksum(callee.__code__.co_filename)}"
+        for callee in callees
+        if callee.__module__ != function.__module__
+    )
+    return f"_{crc32(' '.join(stamps).encode()):08x}" if stamps else ""
+
+
+@cache
+def _checksum(file: str) -> int:
+    return crc32(Path(file).read_bytes()) if Path(file).is_file() else 0
 
 
 def n_threads() -> int:
@@ -60,33 +85,34 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="irtglmm")
 
 
-class _SerialBlas:
-    """Keeps BLAS on one thread for as long as any caller has chunks running."""
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
 
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-
-    @cached_property
-    def _libraries(self) -> Any:
-        from threadpoolctl import ThreadpoolController
-
-        return ThreadpoolController()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit = self._libraries.limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
+    # glibc hands freed memory back to the system, to fault it in again for the next temporary,
+    # until it has once seen a large block freed. This one is never touched, so it costs nothing.
+    np.empty(30_000_000, np.uint8)
+    return ThreadpoolController().select(user_api="blas")
 
 
-_SERIAL_BLAS = _SerialBlas()
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS to one thread: its workers spin against ours, and can slow a fit tenfold.
+
+    The limit holds for the whole process, so the first thread in sets it and the last out lifts it.
+    """
+    global _blas_users
+    with _blas_lock:
+        if not _blas_users:
+            _blas_limit.enter_context(_blas().limit(limits=1))
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users -= 1
+            if not _blas_users:
+                _blas_limit.close()
 
 
 def in_chunks(work: Callable[[int, int], T], n: int, cost: float) -> list[T]:
@@ -96,5 +122,5 @@ def in_chunks(work: Callable[[int, int], T], n: int, cost: float) -> list[T]:
     edges = [n * i // count for i in range(count + 1)]
     if count == 1 or n_threads() == 1:
         return list(map(work, edges[:-1], edges[1:]))
-    with _SERIAL_BLAS:
+    with serial_blas():
         return list(_pool(n_threads(), os.getpid()).map(work, edges[:-1], edges[1:]))

@@ -102,7 +102,7 @@ def repeat(
     )
 
 
-def progress_bar(n: int, label: str, shown: bool) -> Any:
+def progress_bar(n: int | None, label: str, shown: bool) -> Any:
     """Make a bar that redraws seldom if it goes to a log, where every drawing stays."""
     from tqdm import tqdm
 

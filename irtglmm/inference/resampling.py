@@ -20,11 +20,17 @@ class Resampled(NamedTuple):
 def resample(
     observed: float, task: Task, n: int, noun: str, seed: Any, n_jobs: int | None, progress: bool
 ) -> Resampled:
-    """Return (1 + the draws at least as large as the observed) / (1 + the draws)."""
+    """Draw n statistics with `task`, and set the observed one among them."""
     check_count("n_resamples", n, 1)
     runs = repeat(task, n, seed=seed, n_jobs=n_jobs, progress=progress, label=f"{noun}s")
     failures = runs.report(noun)
     draws = np.array(list(runs.values.values()), float)
-    reached = np.count_nonzero(draws >= observed - 1e-9 * (1 + abs(observed)))
     note = f"The p-value is from {len(draws):,} {noun}s."
-    return Resampled((1 + reached) / (1 + len(draws)), draws, (note, *failures))
+    return Resampled(float(tail_share(observed, draws)), draws, (note, *failures))
+
+
+def tail_share(observed: Any, draws: Floats) -> Floats:
+    """(1 + the draws at least as large as the observed) / (1 + the draws), skipping NaN."""
+    reached = (draws >= observed - 1e-9 * (1 + np.abs(observed))).sum(axis=0)
+    share = (1 + reached) / (1 + (~np.isnan(draws)).sum(axis=0))
+    return np.where(np.isnan(observed), np.nan, share)

@@ -1,0 +1,141 @@
+"""What a DIF fit implies: ability by group, expected scores, and item curves."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from irtglmm.arrays import Floats, Ints
+from irtglmm.invariance.grouping import Grouping
+from irtglmm.invariance.impact import ImpactFit, ImpactModel
+from irtglmm.mml.kernels import Grid
+from irtglmm.mml.models import Item
+
+_MOST_PLOTTED = 10_000
+_POINTS = 8
+_FEWEST_IN_A_POINT = 5
+
+
+def impact_table(grouping: Grouping, fit: ImpactFit) -> pd.DataFrame:
+    """The latent mean and SD of each group, or at each knot of an ordered covariate."""
+    model, knots = fit.model, grouping.knots
+    structure = model.likelihood.structure
+    table: dict[str, Any] = {}
+    if len(knots) == len(grouping.counts):
+        table["n"] = grouping.counts.round().astype(int)
+    for name, n in (("mean", -3), ("sd", -2)):
+        own = np.tile(structure.chain[structure.constant[n]].toarray(), (len(knots), 1))
+        contrasts = np.hstack([own, model.patterns.T[knots] * model.directions[:, n]])
+        value, se = fit.estimate(contrasts)
+        value += structure.layout.base[n]
+        table[name] = np.abs(value) if name == "sd" else value
+        table[f"{name}_se"] = np.where(contrasts.any(axis=1), se, np.nan)
+    index = grouping.labels[knots]
+    if len(grouping.counts) < len(grouping.of_level) and index.dtype.kind in "iuf":
+        middles = grouping.means(grouping.level_values)[knots]
+        index = pd.Index([float(f"{value:.6g}") for value in middles], name=index.name)
+    return pd.DataFrame(table, index)
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """Strata x natural parameters, with a sample of the responses (items x persons)."""
+
+    natural: Floats
+    first: Ints
+    graded: bool
+    counts: Floats
+    codes: Ints
+    stratum: Ints
+    weights: Floats
+
+    @classmethod
+    def of(cls, model: ImpactModel, fit: ImpactFit) -> "Curves":
+        """Keep what the curves need; of a large sample, a fixed random part."""
+        grouping, layout = model.grouping, model.likelihood.structure.layout
+        share = _MOST_PLOTTED / len(grouping.counts) / np.bincount(grouping.stratum)
+        draw = np.random.default_rng(0).random(len(grouping.stratum))
+        some = np.flatnonzero((draw < share[grouping.stratum]) | (len(draw) <= _MOST_PLOTTED))
+        return cls(
+            fit.model.natural(fit.found.theta), layout.first, layout.graded, grouping.counts,
+            model.likelihood.responses.codes[:, some], grouping.stratum[some],
+            grouping.weights[some],
+        )  # fmt: skip
+
+    def item(self, stratum: int, j: int) -> Item:
+        """Item j as a stratum has it."""
+        nu, first = self.natural[stratum], self.first
+        return Item(j, nu[first[j] : first[j + 1]], nu[first[-1] + j], self.graded)
+
+    def _abilities(self, stratum: int) -> Floats:
+        return self.natural[stratum, -3] + self.natural[stratum, -2] * Grid.of(61).z
+
+    def expected_score(self, grouping: Grouping, freed: list[int]) -> pd.DataFrame:
+        """Each focal group's expected total minus what the reference's items would give it.
+
+        Along an ordered covariate the highest stratum's items are set against the lowest's, at
+        everyone's abilities.
+        """
+        n_strata, prior = len(self.counts), Grid.of(61).prior
+        rows = {}
+        for focal in [n_strata - 1] if grouping.ordered else range(1, n_strata):
+            strata = list(range(n_strata)) if grouping.ordered else [focal]
+            ability = np.concatenate([self._abilities(k) for k in strata])
+            weights = np.outer(self.counts[strata], prior).ravel() / self.counts[strata].sum()
+            gap = np.zeros(len(ability))
+            for j in freed:
+                gap += self.item(focal, j).expected(ability) - self.item(0, j).expected(ability)
+            name = f"high {grouping.covariate.name}" if grouping.ordered else grouping.labels[focal]
+            rows[name] = weights @ gap, weights @ np.abs(gap), gap[np.abs(gap).argmax()]
+        table = pd.DataFrame(rows.values(), list(rows), ["mean", "mean_absolute", "largest"])
+        return table.assign(out_of=self.first[-1]).rename_axis("group")
+
+    @cached_property
+    def _posterior_counts(self) -> tuple[Floats, Floats]:
+        """Strata x items x nodes: how many answered, and their summed responses."""
+        n, total = np.zeros((2, len(self.counts), len(self.codes), 61))
+        for k in range(len(self.counts)):
+            codes, ability = self.codes[:, self.stratum == k], self._abilities(k)
+            log_post = np.tile(np.log(Grid.of(61).prior), (codes.shape[1], 1))
+            for j, row in enumerate(codes):
+                p = np.maximum(self.item(k, j).probabilities(ability).T, 1e-300)
+                log_post += np.vstack([np.log(p), np.zeros(61)])[row]
+            post = softmax(log_post, axis=1) * self.weights[self.stratum == k, None]
+            n[k], total[k] = (codes >= 0) @ post, np.maximum(codes, 0) @ post
+        return n, total
+
+    def by_group(
+        self, j: int, patterns: Floats, names: list[Any]
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Item j's expected score in each group, and the observed means in bins of ability.
+
+        A person counts towards each bin by their posterior, since binning on an estimate of
+        ability would bend the points away from even a true curve.
+        """
+        mean, sd = self.natural[:, -3], np.abs(self.natural[:, -2])
+        centre = np.average(mean, weights=self.counts)
+        spread = np.sqrt(np.average(sd**2 + (mean - centre) ** 2, weights=self.counts))
+        grid = centre + max(spread, 0.5) * np.linspace(-3, 3, 61)
+        edges = centre + spread * np.linspace(-2, 2, _POINTS - 1)
+        n, total = (counts[:, j] for counts in self._posterior_counts)
+        curves, points = [], []
+        for name, pattern in zip(names, [1 - patterns.sum(axis=0), *patterns], strict=True):
+            strata = np.flatnonzero(pattern)
+            if not n[strata].any():
+                continue
+            each = [self.item(k, j).expected(grid) for k in strata]
+            expected = np.average(each, axis=0, weights=self.counts[strata])
+            curves.append(
+                pd.DataFrame({"group": [name] * 61, "ability": grid, "expected": expected})
+            )
+            ability, size = np.concatenate([self._abilities(k) for k in strata]), n[strata].ravel()
+            sums = [size, size * ability, total[strata].ravel()]
+            size, at, score = (np.bincount(np.digitize(ability, edges), x) for x in sums)
+            full = size >= _FEWEST_IN_A_POINT
+            point = {"ability": at[full] / size[full], "observed": score[full] / size[full]}
+            points.append(pd.DataFrame({"group": [name] * full.sum(), **point, "n": size[full]}))
+        shown = [point for point in points if len(point)] or points[:1]
+        return pd.concat(curves, ignore_index=True), pd.concat(shown, ignore_index=True)

@@ -1,0 +1,241 @@
+"""An item model in which ability differs along a covariate, and chosen items may differ too."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from irtglmm.arrays import Floats, Ints, Mask
+from irtglmm.engine.likelihood import Likelihood
+from irtglmm.engine.newton import Optimum, maximise
+from irtglmm.engine.solution import Solution
+from irtglmm.errors import InputError, listing, show
+from irtglmm.invariance.contrasts import Quadratics
+from irtglmm.invariance.grouping import Grouping
+from irtglmm.mml.likelihood import ItemLikelihood
+from irtglmm.mml.strata import Stratified
+
+UNIFORM, THRESHOLDS, SLOPE, LATENT = range(4)
+_MOST_STEPS = 60
+_MOST_CELLS = 50_000_000
+_SD_FLOOR = 0.15
+
+
+class Basis(NamedTuple):
+    """Directions among the natural parameters, with the `item` and `part` of each.
+
+    Each item has a uniform shift of its steps, contrasts between its steps, and its slope if that
+    is free. The latent mean and SD come last, as item -1.
+    """
+
+    directions: Floats
+    item: Ints
+    part: Ints
+
+    @classmethod
+    def of(cls, likelihood: ItemLikelihood) -> "Basis":
+        """The basis for a model."""
+        layout = likelihood.structure.layout
+        first, unit = layout.first, np.eye(len(layout.base))
+        rows = []
+        for j in range(len(first) - 1):
+            steps = unit[first[j] : first[j + 1]]
+            rows.append((steps.sum(axis=0), j, UNIFORM))
+            rows += [(step - steps[-1], j, THRESHOLDS) for step in steps[:-1]]
+            rows += [(unit[first[-1] + j], j, SLOPE)] if layout.slopes else []
+        rows += [(unit[-3], -1, LATENT), (unit[-2], -1, LATENT)]
+        return cls(*map(np.array, zip(*rows, strict=True)))
+
+
+class Freed(NamedTuple):
+    """An item's `parts` differ by each of `patterns` (patterns x strata)."""
+
+    parts: tuple[int, ...]
+    patterns: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class ImpactFit:
+    """Estimates of a stratified model. `spans` says where each freed item's shifts lie."""
+
+    model: Stratified
+    found: Optimum
+    spans: dict[int, slice] = field(default_factory=dict)
+
+    @property
+    def usable(self) -> bool:
+        """Whether the log-likelihood is at its maximum, which a shift may reach only at infinity."""
+        found = self.found
+        steep = self.model.out_of_range(found.theta).any()
+        return found.converged or (bool(found.runaway.any()) and not steep)
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """The inverse observed information."""
+        information = -self.found.at.hessian
+        size = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-300))
+        scale = np.outer(size, size)
+        return np.linalg.inv(information / scale + 1e-11 * np.eye(len(size))) / scale
+
+    def estimate(self, contrasts: Floats) -> tuple[Floats, Floats]:
+        """Linear combinations of the parameters with their SEs; NaN if not finitely estimated."""
+        variance = np.einsum("ij,jk,ik->i", contrasts, self.covariance, contrasts)
+        known = (variance >= 0) & (variance < 1e3)
+        se = np.sqrt(np.where(known, variance, np.nan))
+        return np.where(known, contrasts @ self.found.theta, np.nan), se
+
+
+@dataclass(frozen=True, eq=False)
+class ImpactModel:
+    """An item model along one covariate. With `impact`, the latent mean and SD vary by stratum."""
+
+    likelihood: ItemLikelihood
+    start: Floats
+    grouping: Grouping
+    basis: Basis
+    impact: bool
+
+    @classmethod
+    def of(
+        cls, likelihood: Likelihood, start: Solution, grouping: Grouping, impact: bool = True
+    ) -> "ImpactModel":
+        """The model of an item `likelihood`, starting from a fit to the same or more cases."""
+        assert isinstance(likelihood, ItemLikelihood)
+        if len(grouping.counts) > most_strata(likelihood):
+            raise InputError(
+                f"{show(grouping.covariate.name)} has {len(grouping.counts)} groups; with this many "
+                f"item parameters the limit is {most_strata(likelihood)}. Merge groups, or test "
+                "fewer items at once."
+            )
+        theta = start.theta if likelihood is start.likelihood else start.start_for(likelihood)
+        theta = likelihood.parameters.nudged(theta, by=0.3)
+        return cls(likelihood, theta, grouping, Basis.of(likelihood), impact)
+
+    @property
+    def n_items(self) -> int:
+        """The number of items."""
+        return len(self.likelihood.responses.items)
+
+    @cached_property
+    def null(self) -> ImpactFit:
+        """The fit with no DIF."""
+        model = Stratified.of(self.likelihood, self.grouping.stratum)
+        if self.impact:
+            model = model.shifted(self.basis.directions[-2:], self.grouping.impact_patterns())
+        fit = ImpactFit(model, _maximised(model, model.padded(self.start)))
+        if not fit.usable:
+            steep = np.flatnonzero(model.out_of_range(fit.found.theta))
+            cause = "Merge small groups, or use a model with fewer parameters."
+            if len(steep):
+                names = [model.parameters.names[j] for j in steep]
+                cause = f"{listing(names)}: {self.likelihood.explain_runaway(names)}"
+            raise InputError(
+                f"The model of ability along {show(self.grouping.covariate.name)} did not "
+                f"converge. {cause}"
+            )
+        return fit
+
+    def with_items(self, freed: Mapping[int, Freed]) -> tuple[Stratified, dict[int, slice]]:
+        """Add each freed item's shifts to the null model, and say where they lie."""
+        model, spans = self.null.model, {}
+        for j, (parts, patterns) in freed.items():
+            rows = (self.basis.item == j) & np.isin(self.basis.part, parts)
+            before, model = len(model), model.shifted(self.basis.directions[rows], patterns)
+            spans[j] = slice(before, len(model))
+        return model, spans
+
+    def fit(self, freed: Mapping[int, Freed], start: ImpactFit | None = None) -> ImpactFit:
+        """Refit with some items freed, from the null fit or from one that frees some of them."""
+        if not freed:
+            return self.null
+        model, spans = self.with_items(freed)
+        theta = model.padded(self.null.found.theta)
+        if start is not None:
+            shared = len(self.null.model)
+            theta[:shared] = start.found.theta[:shared]
+            for j in start.spans.keys() & spans.keys():
+                if len(theta[spans[j]]) == len(start.found.theta[start.spans[j]]):
+                    theta[spans[j]] = start.found.theta[start.spans[j]]
+        return ImpactFit(model, _maximised(model, theta), spans)
+
+    def effects(self, fit: ImpactFit, j: int, freed: Freed) -> tuple[Floats, Floats]:
+        """How much harder item j is by each of its patterns, at that group's mean ability."""
+        n, span = len(freed.patterns), fit.spans[j]
+        contrasts = np.zeros((n, len(fit.model)))
+        contrasts[:, span.start : span.start + n] = -np.eye(n)
+        if SLOPE in freed.parts:
+            share = np.abs(freed.patterns) * self.grouping.counts
+            mean = share @ fit.model.natural(fit.found.theta)[:, -3] / share.sum(axis=1)
+            contrasts[:, span.stop - n : span.stop] = -np.diag(mean)
+        return fit.estimate(contrasts)
+
+    def without_dif(self, fit: ImpactFit, j: int) -> Floats:
+        """The estimates of `fit`, but with item j as it is in the null fit."""
+        theta, own = fit.found.theta.copy(), np.flatnonzero(self.owner == j)
+        theta[fit.spans[j]], theta[own] = 0, self.null.found.theta[own]
+        return theta
+
+    @cached_property
+    def owner(self) -> Ints:
+        """See `parameter_owners`."""
+        return parameter_owners(self.likelihood, self.basis)
+
+    @cached_property
+    def category_counts(self) -> list[Floats]:
+        """For each item, strata x categories."""
+        responses, grouping = self.likelihood.responses, self.grouping
+        n_strata, tables = len(grouping.counts), []
+        for row, steps in zip(responses.codes, responses.n_steps, strict=True):
+            cells = grouping.stratum * (steps + 2) + row + 1
+            counts = np.bincount(cells, grouping.weights, n_strata * (steps + 2))
+            tables.append(counts.reshape(n_strata, -1)[:, 1:].astype(float))
+        return tables
+
+    def own(self, suspects: Mask) -> Mask:
+        """The rows of the basis that are each group's own: impact, and the non-anchors."""
+        return np.append(suspects, self.impact)[self.basis.item]
+
+    def by_stratum(self, fit: ImpactFit, theta: Floats | None = None) -> tuple[Floats, Floats]:
+        """Each stratum's score and information in the basis."""
+        theta = fit.found.theta if theta is None else theta
+        return fit.model.by_stratum(theta, self.basis.directions)
+
+    def quadratics(self, fit: ImpactFit, theta: Floats | None = None) -> Quadratics:
+        """The quadratics of the covariate's comparisons, at a fit's estimates or at `theta`."""
+        compare = self.grouping.compare
+        score, information = self.by_stratum(fit, theta)
+        return steadied(compare(score), compare(information), compare(self.grouping.counts))
+
+
+def most_strata(likelihood: Likelihood) -> int:
+    """How many strata's information matrices an item model may hold: about 400 MB of them."""
+    assert isinstance(likelihood, ItemLikelihood)
+    return max(_MOST_CELLS // likelihood.structure.chain.shape[0] ** 2, 4)
+
+
+def _maximised(model: Stratified, theta: Floats) -> Optimum:
+    return maximise(model, theta, np.ones(len(model), bool), _MOST_STEPS)
+
+
+def parameter_owners(likelihood: ItemLikelihood, basis: Basis) -> Ints:
+    """For each of the model's parameters, the one item that it belongs to, or -1."""
+    structure = likelihood.structure
+    touches = np.abs(basis.directions) @ np.abs(structure.chain[structure.constant].toarray()) > 0
+    lowest = np.where(touches, basis.item[:, None], len(basis.item)).min(axis=0)
+    highest = np.where(touches, basis.item[:, None], -1).max(axis=0)
+    return np.where(lowest == highest, highest, -1)
+
+
+def steadied(score: Floats, information: Floats, counts: Floats) -> Quadratics:
+    """Make quadratics, with a floor under each group's information about its latent SD.
+
+    In a small group the observed value can be near 0 by chance, and a projection divides by it.
+    """
+    mean, both, sd = information[..., -2, -2], information[..., -1, -2], information[..., -1, -1]
+    beyond_mean = sd - both**2 / np.maximum(np.abs(mean), 1e-300)
+    typical = np.abs(beyond_mean).sum(axis=1) / counts.sum(axis=1)
+    information = information.copy()
+    information[..., -1, -1] += np.maximum(_SD_FLOOR * typical[:, None] * counts - beyond_mean, 0)
+    return Quadratics.of(score, information)

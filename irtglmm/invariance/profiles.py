@@ -1,0 +1,105 @@
+"""The estimates of a tree's nodes, on one scale."""
+
+import numpy as np
+import pandas as pd
+
+from irtglmm.arrays import Floats
+from irtglmm.engine.solution import Solution
+from irtglmm.mml.likelihood import ItemLikelihood
+
+
+def profiles(solutions: dict[int, Solution], root: Solution) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Nodes x items of linked difficulties, or nodes x parameters of estimates; and their SEs."""
+    values, errors = {}, {}
+    likelihood = root.likelihood
+    if isinstance(likelihood, ItemLikelihood):
+        columns = list(likelihood.responses.items)
+        common = _common_items(root, list(solutions.values()))
+        for node, solution in solutions.items():
+            items, difficulty, _, gradient = _linked(solution, common, root)
+            covariance = np.nan_to_num(solution.covariance(ranpar="theta"))
+            variance = np.einsum("ij,ij->i", gradient @ covariance, gradient)
+            values[node] = dict(zip(items, difficulty, strict=True))
+            errors[node] = dict(zip(items, np.sqrt(np.maximum(variance, 0)), strict=True))
+    else:
+        columns = list(root.parameters.names)
+        for node, solution in solutions.items():
+            names = solution.parameters.names
+            values[node] = dict(zip(names, solution.parameters.values(solution.theta), strict=True))
+            errors[node] = dict(zip(names, np.sqrt(np.diag(solution.covariance())), strict=True))
+    index = pd.Index(list(solutions), name="node")
+    return pd.DataFrame([*values.values()], index, columns), pd.DataFrame(
+        [*errors.values()], index, columns
+    )
+
+
+def item_difference(parent: Solution, left: Solution, right: Solution, tested: list) -> float:
+    """The largest difference between two nodes in a linked difficulty or slope, in logits."""
+    common = _common_items(parent, [left, right])
+    linked = []
+    for solution in (parent, left, right):
+        items, difficulty, slope, _ = _linked(solution, common, parent)
+        rows = [items.index(item) for item in common if item in tested]
+        linked.append((difficulty[rows], slope[rows]))
+    shift = np.abs((linked[1][0] - linked[2][0]) * linked[0][1])
+    return float(np.maximum(shift, np.abs(linked[1][1] - linked[2][1])).max(initial=0))
+
+
+def parameter_difference(parent: Solution, left: Solution, right: Solution, tested: list) -> float:
+    """The largest difference in a parameter, times how far a unit of it moves the predictor."""
+    one, other, reach = (
+        dict(zip(solution.parameters.names, values, strict=True))
+        for solution, values in (
+            (left, left.theta),
+            (right, right.theta),
+            (parent, parent.parameters.reach),
+        )
+    )
+    both = [name for name in tested if name in one and name in other]
+    return float(max((abs(one[name] - other[name]) * reach[name] for name in both), default=0))
+
+
+def _item_model(solution: Solution) -> ItemLikelihood:
+    assert isinstance(solution.likelihood, ItemLikelihood)
+    return solution.likelihood
+
+
+def _common_items(root: Solution, solutions: list[Solution]) -> list:
+    """Items with all their categories in every node; failing that, those fitted in every node."""
+    scales = []
+    for solution in (root, *solutions):
+        responses = _item_model(solution).responses
+        scales.append(dict(zip(responses.items, responses.values, strict=True)))
+    fitted = [item for item in scales[0] if all(item in scale for scale in scales)]
+    whole = [item for item in fitted if all(scale[item] == scales[0][item] for scale in scales)]
+    return whole if len(whole) > 1 else fitted
+
+
+def _steps_and_slopes(solution: Solution) -> tuple[list, Floats, Floats, Floats, Floats]:
+    """The items, their mean steps and their slopes, and the derivatives of both."""
+    likelihood = _item_model(solution)
+    structure = likelihood.structure
+    first = structure.layout.first
+    jacobian = structure.chain[structure.constant].toarray()
+    of_steps = np.add.reduceat(jacobian[: first[-1]], first[:-1]) / np.diff(first)[:, None]
+    of_slopes = jacobian[first[-1] : -3]
+    slopes = structure.layout.base[first[-1] : -3] + of_slopes @ solution.theta
+    return list(likelihood.responses.items), of_steps @ solution.theta, slopes, of_steps, of_slopes
+
+
+def _linked(
+    solution: Solution, common: list, root: Solution
+) -> tuple[list, Floats, Floats, Floats]:
+    """Items, difficulties, slopes, and the derivatives of the difficulties.
+
+    The origin makes the common items' mean intercept 0, and the unit gives them the root's mean
+    slope. In the Rasch family that centres the difficulties.
+    """
+    items, d, a, of_d, of_a = _steps_and_slopes(solution)
+    root_items, _, root_slopes, _, _ = _steps_and_slopes(root)
+    rows = [items.index(item) for item in common] or list(range(len(items)))
+    unit = root_slopes[[root_items.index(items[j]) for j in rows]].mean()
+    mean_d, mean_a = d[rows].mean(), a[rows].mean()
+    of_b = ((d / a)[:, None] * of_a - of_d) / a[:, None]
+    gradient = of_b * mean_a - np.outer(d / a, of_a[rows].mean(axis=0)) + of_d[rows].mean(axis=0)
+    return items, (mean_d - d / a * mean_a) / unit, a * unit / mean_a, gradient / unit
