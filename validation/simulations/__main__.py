@@ -1,0 +1,29 @@
+"""Run the simulations whose figures stand in the docs: ``python -m validation.simulations``."""
+
+import argparse
+
+from validation.simulations import dif, trees, variance_component
+
+STUDIES = {
+    "dif-null": dif.calibration,
+    "dif-power": dif.power,
+    "trees": trees.run,
+    "variance-component": variance_component.run,
+}
+
+
+def main() -> None:
+    """Print the table of each study asked for."""
+    parser = argparse.ArgumentParser(prog="python -m validation.simulations", description=__doc__)
+    parser.add_argument("study", nargs="?", choices=list(STUDIES), help="by default, all")
+    parser.add_argument("--n-runs", type=int, help="runs in each condition")
+    parser.add_argument("--n-jobs", type=int, default=-1, help="workers; -1 is all cores")
+    arguments = parser.parse_args()
+    runs = {} if arguments.n_runs is None else {"n_runs": arguments.n_runs}
+    for name in [arguments.study] if arguments.study else STUDIES:
+        table = STUDIES[name](n_jobs=arguments.n_jobs, **runs)
+        print(f"\n{name}\n{table.round(3).to_string(index=False)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
