@@ -102,7 +102,7 @@ class Fit(Result):
         """
         solution, cases = self._solution, self._solution.cases
         values = solution.likelihood.case_loglik(solution.theta, n_quad)
-        return pd.Series(values * cases.weights, cases.ids, name="loglik")
+        return pd.Series(values * cases.weights, cases.ids.copy(), name="loglik")
 
     def scores(self, ranpar: str = "var", n_quad: int | None = None) -> pd.DataFrame:
         """Return the derivatives of `case_loglik`, cases by parameters.
@@ -123,7 +123,7 @@ class Fit(Result):
         scores = solution.rescale(scores, theta, ranpar, np.ones(len(theta), bool))
         if cases.weight_type:
             scores *= cases.weights[:, None]
-        return pd.DataFrame(scores, cases.ids, labels, copy=False)
+        return pd.DataFrame(scores, cases.ids.copy(), labels, copy=False)
 
     def hessian(self, ranpar: str = "var") -> pd.DataFrame:
         """Return the second derivatives of the log-likelihood on the scale `ranpar`."""
@@ -237,7 +237,9 @@ class Fit(Result):
             One value per row for a `glmm`; persons by items for an item model.
         """
         check_choice("scale", scale, ("response", "link"))
-        return self._solution.likelihood.predict(self._solution.theta, new, random, scale)
+        return _detached(
+            self._solution.likelihood.predict(self._solution.theta, new, random, scale)
+        )
 
     def simulate(self, seed: Any = None) -> Any:
         """Draw new random effects and responses for the fit's cases and covariates.
@@ -251,7 +253,8 @@ class Fit(Result):
         Series or DataFrame
             One value per row for a `glmm`; persons by items for an item model.
         """
-        return self._solution.likelihood.simulate(self._solution.theta, np.random.default_rng(seed))
+        rng = np.random.default_rng(seed)
+        return _detached(self._solution.likelihood.simulate(self._solution.theta, rng))
 
     def random_effects(self, group: str | None = None) -> pd.DataFrame:
         """Return each level's predicted random effects, with their conditional variances.
@@ -259,7 +262,7 @@ class Fit(Result):
         A `glmm` gives conditional modes; an item model gives posterior means, as deviations from
         the latent regression. `group` picks the grouping factor where there are several.
         """
-        return self._solution.likelihood.random_effects(self._solution.theta, group)
+        return _detached(self._solution.likelihood.random_effects(self._solution.theta, group))
 
     def items(self) -> pd.DataFrame:
         """Return difficulties, thresholds and slopes with their SEs, by item.
@@ -276,11 +279,17 @@ class Fit(Result):
         new : table, optional
             New respondents, with the fit's item columns and covariates.
         """
-        return self._solution.likelihood.persons(self._solution.theta, new)
+        return _detached(self._solution.likelihood.persons(self._solution.theta, new))
 
     def reliability(self) -> pd.Series:
         """Return the reliability of the ``eap`` and of the ``wle`` abilities."""
         return self._solution.likelihood.reliability(self._solution.theta)
+
+
+def _detached(table: Any) -> Any:
+    """Give a table an index of its own, so that renaming it does not rename the fit's cases."""
+    table.index = table.index.copy()
+    return table
 
 
 def announce(solution: Solution, notes: tuple[str, ...] = ()) -> Fit:

@@ -131,6 +131,10 @@ class Likelihood(ABC):
     def random_effects(self, theta: Floats, group: str | None) -> pd.DataFrame:
         """See `Fit.random_effects`."""
 
+    def oriented(self, theta: Floats) -> Floats:
+        """Of the points that differ from `theta` only by a mirror image, the one to report."""
+        return theta
+
     def out_of_range(self, theta: Floats) -> Mask:
         """Mark parameters so large that the quadrature cannot tell them from infinity."""
         return np.zeros(len(theta), bool)

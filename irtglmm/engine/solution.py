@@ -152,7 +152,10 @@ class Solution:
         if self.runaway.any():
             names = self.named(self.runaway)
             cause = self.likelihood.explain_runaway(names)
-            message = f"The fit did not converge: {listing(names)} has no finite estimate. {cause}"
+            have = "has" if len(names) == 1 else "have"
+            message = (
+                f"The fit did not converge: {listing(names)} {have} no finite estimate. {cause}"
+            )
             found.append((message, ConvergenceWarning))
         elif not self.converged:
             message = (
@@ -215,7 +218,7 @@ def solve(
     while True:
         found = maximise(likelihood, theta, ~held, most)
         n_iter += found.n_iter
-        theta, at_bound = parameters.canonical(found.theta)
+        theta, at_bound = parameters.canonical(likelihood.oriented(found.theta))
         if parameters.dispersion == "shape" and found.runaway[-1] and theta[-1] > 0:
             at_bound[-1] = True
         if not (at_bound & ~held).any():

@@ -17,19 +17,19 @@ def check_fit(likelihood: ItemLikelihood, solution: Solution) -> tuple[str, ...]
     correlation, n = likelihood.rest_correlations
     reversed_ = correlation * np.sqrt(n) < _REVERSED_Z
     if likelihood.model.slopes:
-        reversed_ = np.array([item.a < 0 for item in likelihood.fitted(solution.theta).items_at()])
+        slopes = np.array([item.a for item in likelihood.fitted(solution.theta).items_at()])
+        reversed_ = slopes < 0 if solution.converged else reversed_ & (slopes < 0)
     if reversed_.any():
         names = listing((likelihood.responses.items[j] for j in np.flatnonzero(reversed_)), 30)
-        sign = "a negative slope" if likelihood.model.slopes else "a negative item-rest correlation"
-        notes.append(
-            warn(f"The item {names} has {sign}, and may be reversed. Check its scoring key.")
-        )
+        sign = "slope" if likelihood.model.slopes else "correlation with the rest of the test"
+        message = f"The {sign} is negative for {names}, which may be reversed. Check the key."
+        notes.append(warn(message))
     if solution.converged and (error := _grid_error(likelihood, solution)) > 1e-3:
         finer = min(MOST_NODES, 3 * likelihood.n_quad - 2)
         message = (
-            f"{likelihood.n_quad} quadrature nodes are too coarse for a test this long or abilities "
-            f"this spread: a person's log-likelihood is off by {error:.1g} on average. Refit with "
-            f"n_quad={finer}."
+            f"{likelihood.n_quad} quadrature nodes are too coarse for a test this long or "
+            f"abilities this spread: a person's log-likelihood is off by {error:.1g} on average. "
+            f"Refit with n_quad={finer}."
         )
         notes.append(warn(message, AccuracyWarning))
     return tuple(notes)

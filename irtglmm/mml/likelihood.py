@@ -18,11 +18,12 @@ from irtglmm.mml.kernels import COMPLETE, OBSERVED, Grid
 from irtglmm.mml.models import ItemModel
 from irtglmm.mml.regression import Regression
 from irtglmm.mml.sample import Sample, profiles
-from irtglmm.mml.start import natural_start, rest_correlations
+from irtglmm.mml.start import natural_start
 from irtglmm.mml.structure import Structure, build_structure
 from irtglmm.mml.units import Units
 from irtglmm.tables.design import independent_columns, refuse_collinear
 from irtglmm.tables.frames import as_frame
+from irtglmm.tables.item_checks import rest_correlations
 from irtglmm.tables.responses import Responses
 
 MOST_NODES = 2001
@@ -96,13 +97,18 @@ class ItemLikelihood(Likelihood):
 
     @cached_property
     def rest_correlations(self) -> tuple[Floats, Ints]:
-        """See `start.rest_correlations`."""
-        return rest_correlations(self.responses)
+        """Each item's correlation with the rest of the test, and on how many persons it rests."""
+        return rest_correlations(self.responses.codes, self._frequency)
+
+    @property
+    def _frequency(self) -> Floats | None:
+        return self.cases.weights if self.cases.weight_type == "frequency" else None
 
     def start(self) -> Floats:
         """Project classical estimates on the parameters that involve no person covariate."""
         structure = self.structure
-        wanted = natural_start(self.model, self.responses, self.rest_correlations[0])
+        correlation = self.rest_correlations[0]
+        wanted = natural_start(self.model, self.responses, correlation, self._frequency)
         jacobian = structure.chain[structure.constant]
         gram = (jacobian.T @ jacobian).toarray()
         gram[np.diag_indices_from(gram)] += 1e-9
@@ -110,6 +116,8 @@ class ItemLikelihood(Likelihood):
 
     def loglik(self, theta: Floats) -> float:
         """See `Likelihood`."""
+        if self._beyond_the_floor(theta):
+            return -np.inf
         return self.units.loglik(self.grid, self.structure.chain @ theta)
 
     def derivatives(self, theta: Floats, mode: int = OBSERVED) -> Derivatives:
@@ -117,7 +125,24 @@ class ItemLikelihood(Likelihood):
         chain = self.structure.chain
         loglik, gradient, hessian = self.units.totals(self.grid, (chain @ theta)[None], mode)
         back = self.structure.back
+        loglik = -np.inf if self._beyond_the_floor(theta) else loglik
         return Derivatives(loglik, back @ gradient[0], back @ (back @ hessian[0]).T)
+
+    @cached_property
+    def _crowded(self) -> Floats:
+        """The covariates of the largest groups of persons who may share a unit."""
+        sizes = np.bincount(self.profile)
+        return self.x[np.argsort(-sizes, kind="stable")[: min(16, (sizes > 1).sum())]]
+
+    def _beyond_the_floor(self, theta: Floats) -> bool:
+        """Whether a wild step has put likely responses below the kernels' least probability.
+
+        There, persons who share a unit with such a response would seem to gain without limit.
+        """
+        if self.model.slopes or not len(self._crowded):
+            return False
+        nu = self.structure.natural(theta, self._crowded)
+        return bool(np.abs(nu[:, : self.structure.layout.first[-1]] + nu[:, -3:-2]).max() > 60)
 
     def case_loglik(self, theta: Floats, n_quad: int | None = None) -> Floats:
         """See `Likelihood`."""
@@ -252,13 +277,27 @@ class ItemLikelihood(Likelihood):
         return measures.reliability(measures.person_table(self.fitted(theta)), self.cases.weights)
 
     @cached_property
-    def _slopes(self) -> Mask:
+    def _steepness(self) -> tuple[Mask, Floats]:
+        """Which parameters multiply standardised ability, and d(mean log variance) / d(theta)."""
         names = {f"slope:{item}" for item in self.responses.items if self.model.slopes}
-        return np.array([name in names for name in self.parameters.names])
+        slopes = np.array([name in names for name in self.parameters.names])
+        layout = self.structure.layout
+        span = slice(layout.pointer[-2], layout.pointer[-1])
+        typical = (np.bincount(self.profile) @ self.x / len(self.profile))[layout.column[span]]
+        return slopes | self.parameters.random, self.structure.back[:, span] @ typical
+
+    def oriented(self, theta: Floats) -> Floats:
+        """Turn ability round if most slopes are negative."""
+        slopes = self._steepness[0]
+        if not self.model.slopes or (np.sign(theta[slopes]).sum(), theta[slopes].sum()) >= (0, 0):
+            return theta
+        turning = [term.name for term in self.regression.terms if term.target in ("mean", "slope")]
+        return np.where(slopes | np.isin(self.parameters.names, turning), -theta, theta)
 
     def out_of_range(self, theta: Floats) -> Mask:
-        """Slopes at which a curve is a step between two nodes."""
-        return self._slopes & (np.abs(theta) > STEEPEST)
+        """Slopes, or a latent SD, at which a curve is a step between two nodes."""
+        multipliers, log_variance = self._steepness
+        return multipliers & (np.abs(theta) * np.exp(min(log_variance @ theta / 2, 50)) > STEEPEST)
 
     def explain_runaway(self, names: list[str]) -> str:
         """See `Likelihood`."""
@@ -268,7 +307,10 @@ class ItemLikelihood(Likelihood):
                 "small for free slopes. Leave the item out, or use a Rasch-family model."
             )
         if all(name == "var" or name.startswith("logvar:") for name in names):
-            return "The latent variance tends to 0 or to infinity, at least for some persons."
+            return (
+                "The latent variance tends to 0 or to infinity, at least for some persons: their "
+                "responses are unrelated, or follow from each other. Simplify the variance model."
+            )
         return super().explain_runaway(names)
 
 
@@ -279,4 +321,10 @@ def check_enough(model: ItemModel, responses: Responses, notes: list[str]) -> No
         raise InputError(
             f"This model needs at least {least} items that vary, and there are "
             f"{len(responses.items)}. {' '.join(notes)}".strip()
+        )
+    glance = responses.codes[:, :1000]
+    if all((codes >= 0).sum(axis=0).max() < 2 for codes in (glance, responses.codes)):
+        raise InputError(
+            "Nobody answered more than one item, so ability cannot be told from chance. If a "
+            "person has several rows, join them into one."
         )

@@ -22,10 +22,10 @@ def item_table(sample: Sample, solution: Solution) -> pd.DataFrame:
     def with_se(name: str, value: float, gradient: Floats) -> dict[str, float]:
         used = np.flatnonzero(gradient[solution.free])
         part = gradient[solution.free][used]
-        variance = part @ covariance[np.ix_(used, used)] @ part
+        variance = float(part @ covariance[np.ix_(used, used)] @ part)
         return {
             name: value,
-            f"{name}_se": np.nan if gradient[~solution.free].any() else variance**0.5,
+            f"{name}_se": np.nan if gradient[~solution.free].any() else np.sqrt(variance),
         }
 
     rows = []
@@ -185,7 +185,7 @@ def _weighted_likelihood(
 
 
 def reliability(persons: pd.DataFrame, weights: Floats) -> pd.Series:
-    """With V the variance of the estimates and E their mean squared SE: V / (V + E) and 1 - E / V."""
+    """V / (V + E) and 1 - E / V, with V the estimates' variance and E their mean squared SE."""
     known = persons["eap"].notna().to_numpy()
     table = persons[known][["eap", "wle", "eap_se", "wle_se"]].to_numpy(copy=True)
     table[:, :2] -= np.average(table[:, :2], axis=0, weights=weights[known])

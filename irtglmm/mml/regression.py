@@ -118,7 +118,12 @@ class Regression:
         for of_items, of_persons in mixed:
             if of_persons or (self.explained and len(of_items) > 1):
                 result = result._with_interaction(":".join(of_items), ":".join(of_persons), data)
-            elif of_items[0].strip("`") not in ("item", *self.properties.columns):
+            elif (name := of_items[0].strip("`")) not in ("item", *self.properties.columns):
+                if not self.explained:
+                    raise InputError(
+                        f"The term {show(name)} adds nothing, as every item has an intercept. "
+                        f"Combine it with a covariate, as in '{name}:age'."
+                    )
                 result = result._with_interaction(":".join(of_items), "", data, required=True)
         return result
 
@@ -129,10 +134,10 @@ class Regression:
             return self
         design, built = build_design(" + ".join(":".join(term) for term in terms), data)
         matrix, names = built[:, 1:].toarray(), design.names[1:]
-        if len(set(design.term_of_column)) <= len(terms):
-            constant = [name for name, levels in design.levels.items() if len(levels) < 2]
-            if constant:
-                raise InputError(f"The covariate {listing(constant)} is constant. Leave it out.")
+        if constant := [
+            name for name in design.used if not data[name].ne(data[name].iloc[0]).any()
+        ]:
+            raise InputError(f"The covariate {listing(constant)} is constant. Leave it out.")
         mean, sd = matrix.mean(axis=0), matrix.std(axis=0)
         dummy = ((matrix == 0) | (matrix == 1)).all(axis=0)
         far = may_centre & ~dummy & (np.abs(mean) > _FAR_FROM_ZERO * sd) & (sd > 1e-12 * abs(mean))

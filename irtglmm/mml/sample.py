@@ -126,7 +126,7 @@ class Sample:
         for j, name in enumerate(self.responses.items):
             below = np.cumsum(self.item(j).probabilities(ability)[:, :-1], axis=1)
             drawn = (rng.random(len(ability))[:, None] > below).sum(axis=1)
-            values = np.array(self.responses.values[j])[drawn]
+            values = np.array(self.responses.numbers(j))[drawn]
             if (missing := self.responses.codes[j] < 0).any():
                 values[missing] = np.nan
             elif (values == np.round(values)).all():

@@ -20,9 +20,17 @@ def as_frame(data: Any) -> pd.DataFrame:
     if _is_polars(data) and hasattr(data, "columns"):
         data = pd.DataFrame({column.name: as_series(column) for column in data.get_columns()})
     elif isinstance(data, dict):
-        data = pd.DataFrame(data)
+        try:
+            data = pd.DataFrame(data)
+        except ValueError as error:
+            raise InputError(f"The columns do not make a table: {error}.") from None
     elif not isinstance(data, pd.DataFrame):
         data = _from_array(data)
+    if data.columns.nlevels > 1:
+        raise InputError(
+            f"The columns have {data.columns.nlevels} levels of names, such as {data.columns[0]}. "
+            "Keep one, as with droplevel(0, axis=1)."
+        )
     if data.columns.has_duplicates:
         twice = data.columns[data.columns.duplicated()].unique()
         raise InputError(f"More than one column is called {listing(twice)}. Rename them.")
@@ -105,7 +113,7 @@ def columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> list[Hashable]:
 
 
 def select_items(frame: pd.DataFrame, items: Any) -> list[Hashable]:
-    """Expand column names, ranges (``"q01:q45"``) and patterns (``"q*"``) to a list of columns."""
+    """Expand names, ranges (``"q01:q45"``), patterns (``"q*"``) and positions to columns."""
     entries = [items] if isinstance(items, str) or not isinstance(items, Iterable) else items
     chosen = [name for entry in entries for name in _expand(frame, entry)]
     index = pd.Index(chosen)
@@ -118,8 +126,12 @@ def select_items(frame: pd.DataFrame, items: Any) -> list[Hashable]:
 
 def _expand(frame: pd.DataFrame, entry: Any) -> list[Hashable]:
     names = list(frame.columns)
+    if types.is_integer(entry) and 0 <= entry < len(names) and types.is_string_dtype(frame.columns):
+        return [names[entry]]
     if not isinstance(entry, str) or entry in frame.columns:
         return columns(frame, [entry])
+    if "," in entry:
+        return [name for part in entry.split(",") for name in _expand(frame, part.strip())]
     if entry.count(":") == 1:
         first, last = columns(frame, [end.strip() for end in entry.split(":")])
         if names.index(first) > names.index(last):

@@ -1,8 +1,6 @@
-"""Find the values in item columns, and refuse those that cannot be responses."""
+"""Find the values in item columns: numbers, booleans, words for right and wrong, or labels."""
 
-import re
-from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,21 +17,32 @@ _WORDS = {
     **dict.fromkeys(("false", "no", "n", "incorrect", "wrong", "fail", "disagree"), 0.0),
     **dict.fromkeys(("true", "yes", "y", "correct", "right", "pass", "agree"), 1.0),
 }
-_COVARIATE = re.compile(
-    r"(\w+[_. ])?(id|sex|gender|group|grp|age|weights?)|person|subject|female|male|school|class|"
-    r"grade|country|language|booklet|cohort|condition|treatment|focal|unnamed: \d+",
-    re.IGNORECASE,
-)
-_TO_ITEMS = "If it is an id or a covariate, name the item columns with items= (--items)."
+TO_ITEMS = "If it is an id or a covariate, name the item columns with items= (--items)."
 
 
 class Column(NamedTuple):
-    """An item's distinct values in order, how the table wrote each, and how often."""
+    """An item's distinct values in order, how the table wrote each, and how often.
+
+    `offered` has the labels of a Categorical by value, chosen or not. The scale is `trusted` if the
+    user made it an ordered Categorical.
+    """
 
     name: Hashable
     values: tuple[float, ...]
     labels: tuple[Any, ...]
     counts: tuple[int, ...]
+    offered: Mapping[float, Any] = {}
+    trusted: bool = False
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The lowest and the highest value."""
+        return self.values[0], self.values[-1]
+
+    def tally(self, values: Iterable[float]) -> str:
+        """Write some of the values with their counts."""
+        positions = [self.values.index(value) for value in values]
+        return _tally([(self.labels[k], self.counts[k]) for k in positions])
 
 
 def read_columns(frame: pd.DataFrame, items: list[Hashable]) -> tuple[Ints, list[Column]]:
@@ -75,102 +84,73 @@ def _read_any(item: Hashable, series: pd.Series, code_of: Any, out: Ints) -> Col
     position, levels = factorize(series)
     if len(levels) > 4 * MOST_CATEGORIES:
         raise _too_many(item, levels.tolist())
+    declared, trusted = _declared(series, code_of or {})
     labels = levels.tolist()
     counts = np.bincount(position + 1, minlength=len(labels) + 1)[1:]
-    numbers = [_number(label if code_of is None else code_of.get(label, label)) for label in labels]
-    ordered = isinstance(series.dtype, pd.CategoricalDtype) and series.cat.ordered
-    text = [label for label in labels if isinstance(label, str)]
-    if code_of is None and ordered and text:
-        numbers = series.cat.categories.get_indexer(levels).astype(float).tolist()
-    if words := [k for k, number in enumerate(numbers) if not np.isfinite(number)]:
-        shown = ", ".join(f"{show(labels[k])} ({counted(counts[k], 'time')})" for k in words[:5])
+    numbers = np.array([declared.get(label, as_number(label)) for label in labels], float)
+    given = np.array([not is_blank(label) for label in labels], bool)
+    if len(words := np.flatnonzero(given & ~np.isfinite(numbers))):
         raise InputError(
-            f"The column {show(item)} holds {shown}, which cannot be scored. {_TO_ITEMS} If it is "
-            "an item, score it as numbers or an ordered Categorical, or declare the value missing."
+            f"The column {show(item)} holds {_tally([(labels[k], counts[k]) for k in words])}, "
+            f"which cannot be scored. {TO_ITEMS} If it is an item, score it as numbers or an "
+            "ordered Categorical, or declare the value missing."
         )
-    values, first, rank = np.unique(numbers, return_index=True, return_inverse=True)
-    out[:] = np.append(rank, -1)[position]
-    totals = np.bincount(rank, counts).astype(int).tolist() if labels else []
-    return Column(item, tuple(values.tolist()), tuple(labels[k] for k in first), tuple(totals))
+    values, first, inverse = np.unique(numbers[given], return_index=True, return_inverse=True)
+    if len(values) > MOST_CATEGORIES:
+        raise _too_many(item, labels)
+    rank = np.full(len(labels) + 1, -1)
+    rank[:-1][given] = inverse
+    out[:] = rank[position]
+    written = [_plain(labels[k], numbers[k]) for k in np.flatnonzero(given)[first]]
+    totals = np.bincount(inverse, counts[given]).astype(int).tolist()
+    offered = {value: _plain(label, value) for label, value in declared.items()}
+    return Column(item, tuple(values.tolist()), tuple(written), tuple(totals), offered, trusted)
 
 
-def _number(label: Any) -> float:
+def _declared(series: pd.Series, code_of: Mapping[Any, Any]) -> tuple[dict[Any, float], bool]:
+    """The value of each category, and whether it is the user who put them in order.
+
+    A file's codes hold for as long as the column has its labels in the order of those codes.
+    """
+    if not isinstance(series.dtype, pd.CategoricalDtype):
+        return {label: as_number(code) for label, code in code_of.items()}, False
+    categories = series.cat.categories.tolist()
+    codes = [as_number(code_of.get(label)) for label in categories]
+    if np.isfinite(codes).all() and codes == sorted(codes):
+        return dict(zip(categories, codes, strict=True)), False
+    if not series.cat.ordered:
+        return {}, False
+    numbers = [as_number(label) for label in categories]
+    if not (np.isfinite(numbers).all() and numbers == sorted(set(numbers))):
+        numbers = [float(k) for k in range(len(categories))]
+    return dict(zip(categories, numbers, strict=True)), True
+
+
+def as_number(label: Any) -> float:
+    """The number that a cell holds or stands for; NaN if there is none."""
     try:
         return float(label)
     except (TypeError, ValueError):
         return _WORDS.get(str(label).strip().casefold(), np.nan)
 
 
+def is_blank(label: Any) -> bool:
+    """Whether a cell holds text without a character in it."""
+    return isinstance(label, str) and not label.strip()
+
+
+def _plain(label: Any, value: float) -> Any:
+    """A number stored as text is that number."""
+    return float(value) if isinstance(label, str) and label.strip() == show(value) else label
+
+
+def _tally(pairs: list[tuple[Any, int]]) -> str:
+    shown = ", ".join(f"{show(label)} ({counted(n, 'time')})" for label, n in pairs[:6])
+    return shown + (f" and {len(pairs) - 6} more" if len(pairs) > 6 else "")
+
+
 def _too_many(item: Hashable, labels: Any) -> InputError:
     return InputError(
-        f"The column {show(item)} has {len(labels):,} distinct values ({listing(labels, 4)}), too "
-        f"many for an item. {_TO_ITEMS}"
-    )
-
-
-def check_values(found: list[Column], *, named: bool, binary: bool) -> None:
-    """Refuse ids, covariates and missing-value codes among the items."""
-    typical = float(np.median([len(column.values) for column in found]))
-    worded = [any(isinstance(label, str) for label in column.labels) for column in found]
-    for column, is_text in zip(found, worded, strict=True):
-        most = MOST_CATEGORIES if named else min(MOST_CATEGORIES, 2 * typical + 4)
-        if len(column.values) > most:
-            raise _too_many(column.name, column.labels)
-        odd_text = is_text and sum(worded) < len(found) / 2
-        if not named and (odd_text or _COVARIATE.fullmatch(str(column.name))):
-            raise InputError(
-                f"The column {show(column.name)} ({listing(column.labels, 4)}) does not look like "
-                "an item. Name the item columns with items= (--items)."
-            )
-    users = Counter(value for column in found for value in column.values)
-    common = np.array(sorted(value for value, n in users.items() if 3 * n >= len(found)) or [0, 1])
-    pairs = Counter(column.values for column in found if len(column.values) == 2)
-    pair = pairs.most_common(1)[0][0] if binary and typical <= 2 and pairs else None
-    for column in found:
-        stray = _beyond_a_gap(column.values, common)
-        if pair and len(column.values) > 2 and not stray:
-            stray = [k for k, value in enumerate(column.values) if value not in pair]
-        if stray:
-            raise _stray_error(column, stray, named)
-    for column in found:
-        if binary and len(column.values) > 2:
-            raise InputError(
-                f"The item {show(column.name)} has the responses "
-                f"{_with_counts(column, range(len(column.values)))}, but this model takes two. "
-                "Use the model 'pcm', 'rsm', 'gpcm' or 'grm', score the items 0/1, or declare a "
-                "code missing with read_table(missing=...) or --missing."
-            )
-
-
-def _beyond_a_gap(values: tuple[float, ...], common: Any) -> list[int]:
-    """Positions of values that lie apart from the scale that most items use."""
-    x = np.array(values)
-    scale = np.union1d(x, common)
-    if len(x) < 2 or len(scale) < 3:
-        return []
-    unit = max(np.diff(scale).min(), 1.0)
-    home = scale[np.abs(scale - 0.5).argmin()]
-    apart = np.zeros(len(x), bool)
-    for low, high in zip(scale[:-1], scale[1:], strict=True):
-        if high - low >= 3 * unit or (high == 9 == scale[-1] and high - low >= 2 * unit):
-            apart |= x >= high if low >= home else x <= low
-    rest = scale[np.isin(scale, common) | np.isin(scale, x[~apart])]
-    if rest[0] != -rest[-1] and (x[~apart] < 0).sum() == 1 and (common < 0).sum() <= 1:
-        apart |= x < 0
-    return np.flatnonzero(apart).tolist()
-
-
-def _with_counts(column: Column, positions: Any) -> str:
-    return ", ".join(
-        f"{show(column.labels[k])} ({counted(column.counts[k], 'time')})" for k in positions[:6]
-    )
-
-
-def _stray_error(column: Column, stray: list[int], named: bool) -> InputError:
-    codes = [show(column.values[k]) for k in stray[:6]]
-    return InputError(
-        f"The item {show(column.name)} has the value {_with_counts(column, stray)}, outside the "
-        f"scale of the responses. If it means no response, set it to NaN, or declare it with "
-        f"read_table(missing=[{', '.join(codes)}]) or --missing={','.join(codes)}."
-        f"{'' if named else ' ' + _TO_ITEMS}"
+        f"The column {show(item)} has {len(labels):,} distinct values ({listing(labels, 4)}); an "
+        f"item may have {MOST_CATEGORIES}. {TO_ITEMS}"
     )

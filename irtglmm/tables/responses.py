@@ -1,5 +1,6 @@
 """Item responses as small integer codes, item by item."""
 
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +12,10 @@ import pandas as pd
 from irtglmm.arrays import Ints, Mask
 from irtglmm.errors import InputError, counted, listing, show
 from irtglmm.tables.frames import columns
-from irtglmm.tables.item_values import MOST_CATEGORIES, Column, check_values, read_columns
+from irtglmm.tables.item_checks import check_items, check_values, commonest_span
+from irtglmm.tables.item_values import MOST_CATEGORIES, Column, as_number, is_blank, read_columns
+
+_THIN_END = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,19 +55,29 @@ class Responses:
         return replace(self, codes=self.codes.take(persons, axis=1))
 
     def like(self, frame: pd.DataFrame) -> "Responses":
-        """Code another table's responses to the same items in the same categories."""
+        """Code another table's responses, given as values or labels, in the same categories."""
         codes = np.empty((len(self.items), len(frame)), np.int8)
         for j, item in enumerate(columns(frame, self.items)):
             position, found = pd.factorize(frame[item])
-            known = dict(zip(self.values[j], range(MOST_CATEGORIES), strict=False))
-            known.update(zip(self.labels[j], range(MOST_CATEGORIES), strict=False))
-            if unseen := [value for value in found if value not in known]:
+            by_value = {value: k for k, value in enumerate(self.values[j])}
+            by_label = {label: k for k, label in enumerate(self.labels[j])}
+            known = {
+                x: -1 if is_blank(x) else by_label.get(x, by_value.get(as_number(x))) for x in found
+            }
+            if unseen := [value for value, code in known.items() if code is None]:
                 raise InputError(
                     f"The item {show(item)} has the response {listing(unseen)}, but was fitted "
                     f"with {listing(self.labels[j])}. Recode it or set it missing."
                 )
             codes[j] = np.array([*(known[value] for value in found), -1])[position]
         return replace(self, codes=codes)
+
+    def numbers(self, j: int) -> tuple[float, ...]:
+        """The numbers that stand for item j's categories in a table that `like` is to read."""
+        labels = self.labels[j]
+        if all(isinstance(label, int | float) for label in labels):
+            return tuple(map(float, labels))
+        return self.values[j]
 
     def within(self, fitted: "Responses") -> "Responses":
         """These persons on the items and categories of `fitted`; any other response is missing."""
@@ -92,14 +106,17 @@ class Responses:
         if len(varies) == len(used) and all(mask.all() for mask in used):
             return self, notes
         codes = self.codes[varies]
+        gaps: dict[str, list[Hashable]] = {}
         for row, j in zip(codes, varies, strict=True):
             if not used[j].all():
                 row[:] = np.append(np.cumsum(used[j]) - 1, -1)[row]
-                empty = [label for label, u in zip(self.labels[j], used[j], strict=True) if not u]
-                notes.append(
-                    f"Nobody chose {listing(empty)} on the item {show(self.items[j])}; its other "
-                    f"categories were recoded in order as 0 to {used[j].sum() - 1}."
-                )
+                empty = [self.labels[j][k] for k in np.flatnonzero(~used[j])]
+                gaps.setdefault(listing(empty), []).append(self.items[j])
+        notes += [
+            f"Nobody chose {empty} on the item{'s' * (len(items) > 1)} {listing(items, 30)}; the "
+            "other categories were recoded in order as 0, 1, ..."
+            for empty, items in gaps.items()
+        ]
 
         def kept(table: Sequence[tuple[Any, ...]]) -> tuple[tuple[Any, ...], ...]:
             return tuple(tuple(table[j][k] for k in np.flatnonzero(used[j])) for j in varies)
@@ -129,13 +146,14 @@ def code_responses(
     `named` says that the user chose the items, so that none is suspected of being a covariate.
     """
     codes, found = read_columns(frame, items)
-    check_values(found, named=named, binary=binary)
+    doubts = [] if named else check_items(found, codes)
+    doubts += check_values(found, named=named, binary=binary)
     recoded: dict[tuple[Any, ...], list[Hashable]] = {}
     values, labels = [], []
     for row, column, scale in zip(codes, found, _scales(found, binary, common_scale), strict=True):
         if scale != column.values:
             row[:] = np.append(np.searchsorted(scale, column.values), -1)[row]
-        label_of = dict(zip(column.values, column.labels, strict=True))
+        label_of = {**column.offered, **dict(zip(column.values, column.labels, strict=True))}
         values.append(scale)
         labels.append(tuple(label_of.get(value, value) for value in scale))
         if len(column.values) > 1 and [*map(show, labels[-1])] != [*map(str, range(len(scale)))]:
@@ -145,34 +163,61 @@ def code_responses(
         f"{'all items' if len(names) == len(items) else listing(names)}."
         for scale, names in recoded.items()
     ]
-    return Responses(codes, tuple(items), tuple(values), tuple(labels)), notes
+    responses = Responses(codes, tuple(items), tuple(values), tuple(labels))
+    return responses, doubts + notes + (_rating_scales(responses) if common_scale else [])
 
 
 def _scales(found: list[Column], binary: bool, common_scale: bool) -> list[tuple[float, ...]]:
     """Each item's categories, including those that it offered and nobody chose.
 
-    An item that uses part of the commonest scale is taken to be on it. In a rating scale model
-    that would change the fit, so there it holds only for an item that spans the scale, or that has
-    three or more categories and shares its range with no other.
+    An item that uses part of the main scale is on it, if its responses thin out where it stops
+    or if no other item stops there. The main scale is the commonest; for a `common_scale`, the
+    widest that holds the commonest.
     """
-    varying = [column.values for column in found if len(column.values) > 1]
+    varying = [column for column in found if len(column.values) > 1]
     if binary or not varying:
         return [column.values for column in found]
-    spans = [(values[0], values[-1]) for values in varying]
-    low, high = max(sorted(set(spans), reverse=True), key=spans.count)
-    scales = []
-    for column in found:
-        values = column.values
+    span, share = commonest_span(varying)
+    users = Counter(column.span for column in varying)
+    if common_scale:
+        span = max(users, key=lambda ends: (ends[1] - ends[0]) * _holds(ends, span))
+    home: dict[Hashable, tuple[float, float]] = {}
+    pools: dict[tuple[float, float], set[float]] = {}
+    for column in varying:
+        alone = users[column.span] == 1 and share >= 0.5 and len(column.values) > 2
+        joins = _holds(span, column.span) and (alone or _thins_out(column, span))
+        home[column.name] = span if joins else column.span
+        pools.setdefault(home[column.name], set()).update(x for x in column.values if x % 1 == 0)
+    for (low, high), pool in pools.items():
+        if 1 in np.diff(sorted(pool)) and high - low < MOST_CATEGORIES:
+            pool.update(np.arange(np.ceil(low), np.floor(high) + 1).tolist())
+    return [
+        tuple(sorted({*column.values, *(pools[home[column.name]] if column.name in home else ())}))
+        for column in found
+    ]
+
+
+def _holds(outer: tuple[float, float], inner: tuple[float, float]) -> bool:
+    return outer[0] <= inner[0] and inner[1] <= outer[1]
+
+
+def _thins_out(column: Column, span: tuple[float, float]) -> bool:
+    """Whether few chose the item's last category wherever it stops short of a longer scale."""
+    few = _THIN_END * sum(column.counts)
+    low, high = column.span
+    if len(column.values) == 2 and low == span[0]:
+        return False  # right or wrong, however hard
+    bottom, top = column.counts[0] < few, column.counts[-1] < few
+    return (low == span[0] or bottom) and (high == span[1] or top)
+
+
+def _rating_scales(responses: Responses) -> list[str]:
+    """Say so if the items of a rating scale model are not all on one scale."""
+    scales: dict[tuple[float, ...], list[Hashable]] = {}
+    for item, values in zip(responses.items, responses.values, strict=True):
         if len(values) > 1:
-            first, last = values[0], values[-1]
-            alone = spans.count((first, last)) == 1 or not common_scale
-            if low <= first and last <= high and len(values) > 2 and alone:
-                first, last = low, high
-            pool = {v for other in varying if (other[0], other[-1]) == (first, last) for v in other}
-            pool.update(values)
-            whole = all(value == int(value) for value in pool)
-            if whole and 1 in np.diff(sorted(pool)) and last - first < MOST_CATEGORIES:
-                pool.update(map(float, range(int(first), int(last) + 1)))
-            values = tuple(sorted(pool))
-        scales.append(values)
-    return scales
+            scales.setdefault(values, []).append(item)
+    if len(scales) < 2:
+        return []
+    parts = [f"{show(v[0])} to {show(v[-1])} for {listing(items)}" for v, items in scales.items()]
+    return [f"The items use {len(scales)} scales, each given its own steps: {'; '.join(parts)}."]

@@ -1,0 +1,168 @@
+"""Tell items from ids and covariates, and responses from codes for a missing response."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+
+from irtglmm.arrays import Floats, Ints
+from irtglmm.errors import InputError, listing, show
+from irtglmm.tables.item_values import TO_ITEMS, Column
+
+_ENOUGH_PERSONS = 4000
+_RARE = 0.02
+_NEVER_AN_ITEM = re.compile(
+    r"(\w+[_. ])?(id|sex|gender|group|grp|age|weights?)|female|male|focal|booklet|unnamed: \d+",
+    re.IGNORECASE,
+)
+_SELDOM_AN_ITEM = re.compile(
+    r"person|subject|school|class|grade|country|language|region|year|cohort|condition|treatment|"
+    r"total|sum|score",
+    re.IGNORECASE,
+)
+
+
+def rest_correlations(codes: Ints, frequency: Floats | None = None) -> tuple[Floats, Ints]:
+    """Each item's correlation with the rest of the test, and on how many persons it rests.
+
+    A large sample is thinned first. `frequency` says how many persons each column stands for.
+    """
+    n = codes.shape[1] if frequency is None else round(frequency.sum())
+    some = np.arange(min(n, _ENOUGH_PERSONS))
+    if n > len(some):
+        some = np.random.default_rng(0).choice(n, len(some), replace=False)
+    if frequency is not None:
+        some = np.searchsorted(np.cumsum(frequency), some, side="right")
+    codes = codes.take(some, axis=1)
+    seen = codes >= 0
+    count = seen.sum(axis=1)
+    y = np.maximum(codes, 0).astype(float)
+    y -= (y.sum(axis=1) / np.maximum(count, 1))[:, None]
+    y *= seen
+    total = y.sum(axis=0)
+    own, both = np.einsum("ji,ji->j", y, y), y @ total
+    spread = own * (seen @ total**2 - 2 * both + own)
+    return (both - own) / np.sqrt(np.maximum(spread, 1e-12)), count
+
+
+def commonest_span(found: Iterable[Column]) -> tuple[tuple[float, float], float]:
+    """The lowest and highest value that most items have, and the share of items that do."""
+    spans = Counter(column.span for column in found if len(column.values) > 1) or {(0.0, 1.0): 1}
+    span = max(spans, key=lambda span: (spans[span], span[1] - span[0]))
+    return span, spans[span] / sum(spans.values())
+
+
+def check_items(found: list[Column], codes: Ints) -> list[str]:
+    """Refuse columns that became items only by default, and look like ids or covariates.
+
+    A column stands out by its name or by its scale. It is refused if it does so by both, or by one
+    while it has little to do with the other columns. Return a note on any that is kept in doubt.
+    """
+    typical = np.median([len(column.values) for column in found])
+    (low, high), _ = commonest_span(found)
+    numbered = np.array([bool(re.search(r"\d", str(column.name))) for column in found])
+    worded = np.array([any(isinstance(x, str) for x in column.labels) for column in found])
+    seldom = np.array([bool(_SELDOM_AN_ITEM.fullmatch(str(column.name))) for column in found])
+    never = np.array([bool(_NEVER_AN_ITEM.fullmatch(str(column.name))) for column in found])
+    unnumbered = ~numbered & (numbered.mean() > 0.5)
+    odd_name = unnumbered | seldom
+    outside = np.array([not all(low <= value <= high for value in c.values) for c in found])
+    wide = np.array([len(column.values) > 2 * typical + 4 for column in found])
+    varies = np.array([len(column.values) > 1 for column in found])
+    refused = never | (worded & (worded.mean() < 0.5)) | (odd_name & outside)
+    doubted = (odd_name | wide) & varies
+    if not refused.any() and doubted.any() and (varies & ~doubted).any():
+        strength = np.abs(rest_correlations(codes)[0])
+        refused = doubted & (strength < np.median(strength[varies & ~doubted]) / 2)
+    if refused.any():
+        column = found[int(refused.argmax())]
+        raise InputError(
+            f"The column {show(column.name)} ({listing(column.labels, 4)}) does not look like an "
+            "item. Name the item columns with items= (--items)."
+        )
+    if kept := [found[j].name for j in np.flatnonzero(unnumbered & varies)]:
+        return [f"Took {listing(kept)} to be among the items, despite the name. {TO_ITEMS}"]
+    return []
+
+
+def check_values(found: list[Column], *, named: bool, binary: bool) -> list[str]:
+    """Refuse values that cannot be responses, and return a note on those that may not be."""
+    span, share = commonest_span(found)
+    varying = [column for column in found if len(column.values) > 1]
+    apart = _apart([column for column in varying if not column.trusted])
+    two_valued = binary and sum(len(column.values) == 2 for column in varying) > len(varying) / 2
+    notes = []
+    for column in varying:
+        if column.trusted:
+            continue
+        beyond = [value for value in column.values if not span[0] <= value <= span[1]]
+        covers = bool(beyond) and set(span) <= set(column.values)
+        stray = [value for value in column.values if value in apart] or _off_the_lattice(column)
+        if covers and len(beyond) == 1 and beyond[0] > span[1] + 1 and _is_a_code(beyond[0]):
+            stray = stray or beyond
+        if two_valued and len(column.values) > 2:
+            stray = stray or [value for value in column.values if value not in span]
+        if stray:
+            raise _stray_error(column, stray, named)
+        rare = sum(column.counts[column.values.index(v)] for v in beyond) / sum(column.counts)
+        if covers and share >= 0.75 and rare < _RARE:
+            notes.append(
+                f"The item {show(column.name)} has the value {column.tally(beyond)}, while most "
+                f"run from {show(span[0])} to {show(span[1])}. It was kept as a category; if it "
+                "means no response, declare it missing."
+            )
+    for column in found:
+        if binary and len(column.values) > 2:
+            raise InputError(
+                f"The item {show(column.name)} has the responses {column.tally(column.values)}, "
+                "but this model takes two. Use the model 'pcm', 'rsm', 'gpcm' or 'grm', score the "
+                "items 0/1, or declare a code missing with read_table(missing=...) or --missing."
+            )
+    return notes
+
+
+def _is_a_code(value: float) -> bool:
+    """Whether data files often use this number for a missing response."""
+    return value < 0 or value in (7, 8, 9, 66, 77, 88) or 95 <= value <= 99 or value >= 555
+
+
+def _apart(found: list[Column]) -> set[float]:
+    """The values that a gap divides from the scale which the items make up together."""
+    users = Counter(value for column in found for value in column.values)
+    pool = np.array(sorted(users))
+    if len(pool) < 3:
+        return set()
+    plain = np.array([not _is_a_code(value) for value in pool])
+    unit = max(np.diff(pool[plain] if plain.sum() > 1 else pool).min(), 1.0)
+    wide = np.diff(pool) >= 3 * unit
+    wide[-1] |= pool[-1] == 9 and pool[-1] - pool[-2] >= 2 * unit
+    run = np.r_[0, np.cumsum(wide)]
+    scale = pool[run == np.bincount(run, plain + 1e-3 * (pool >= 0)).argmax()]
+    apart = {x for x in pool[pool > scale[-1]] if _is_a_code(x) or 3 * users[x] < 2 * len(found)}
+    # Negative responses belong to a scale around 0, which reaches about as far down as up.
+    if scale[-1] > 0 and scale[0] != -scale[-1] and (0 not in scale or (scale < 0).sum() == 1):
+        apart.update(scale[scale < 0])
+    return apart | set(pool[pool < min(scale[0], 0)])
+
+
+def _off_the_lattice(column: Column) -> list[float]:
+    """Fractions that fit no even spacing of the item's scale, such as an imputed mean."""
+    fractions = [value for value in column.values if value != round(value)]
+    if not fractions:
+        return []
+    gaps = np.diff(column.values)
+    steps = gaps / gaps.min()
+    even = np.abs(steps - steps.round()).max() < 0.05 and steps.sum() <= 2 * len(steps)
+    usual = all(round(4 * value) == 4 * value for value in fractions)
+    return [] if even or usual else fractions
+
+
+def _stray_error(column: Column, stray: list[float], named: bool) -> InputError:
+    codes = [show(value) for value in stray[:6]]
+    return InputError(
+        f"The item {show(column.name)} has the value {column.tally(stray)}, outside the scale of "
+        "the responses. If it means no response, set it to NaN, or declare it with "
+        f"read_table(missing=[{', '.join(codes)}]) or --missing={','.join(codes)}. If it is a "
+        f"response, number the categories 0, 1, 2, ...{'' if named else ' ' + TO_ITEMS}"
+    )
