@@ -18,19 +18,19 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy import sparse
 
+from irtglmm.arrays import Floats, Ints
 from irtglmm.mixed import kernels
-from irtglmm.mixed.links import Array
 from irtglmm.mixed.rows import NoMode, Point, Rows
 
-_MOST_STEPS = 200
+_MOST_STEPS = 100
 _LAST_STEP = 1e-6
 
 
 class Rule(NamedTuple):
     """Rows t = (1, x) of a product rule, and its log weights divided by the normal kernel."""
 
-    t: Array
-    log_weights: Array
+    t: Floats
+    log_weights: Floats
 
 
 @cache
@@ -42,7 +42,7 @@ def rule(n_quad: int, q: int) -> Rule:
     return Rule(np.column_stack([np.ones(len(grid)), x[grid]]), log_weights[grid].sum(axis=1))
 
 
-def find_frames(rows: Rows, s: float, base: Array, w: Array, guess: Array) -> Array:
+def find_frames(rows: Rows, s: float, base: Floats, w: Floats, guess: Floats) -> Floats:
     """Return each cluster's U = [m | C], by Newton's method from a guess at m."""
     n, q = guess.shape
     u = guess[:, :, None].copy()
@@ -70,7 +70,7 @@ class Clusters:
         self.rows, x = rows, rows.x
         self.indptr, indices, _ = rows.compressed
         self.places, self.n_fixed = indices, x.shape[1]
-        self.columns: Array | None = None
+        self.columns: Ints | None = None
         n_other = rows.n_params - x.shape[1]
         places, counts = kernels.local_columns(rows.starts, self.indptr, indices, x.shape[1])
         if 3 * (counts.max() + n_other) < rows.n_params:
@@ -82,7 +82,7 @@ class Clusters:
         self.width = self.n_fixed + n_other
         self.random = self.n_fixed + np.arange(len(rows.entries[0]))
 
-    def times(self, values: Array) -> Array:
+    def times(self, values: Floats) -> Floats:
         """Return values' X within each cluster, with zeros for the other parameters."""
         rows = self.rows
         flat = np.ascontiguousarray(values.reshape(len(values), -1))
@@ -91,7 +91,7 @@ class Clusters:
         )
         return sums.reshape(len(sums), *values.shape[1:], self.width)
 
-    def widen(self, scores: Array) -> Array:
+    def widen(self, scores: Floats) -> Floats:
         """Move each cluster's scores to the columns of their parameters."""
         if self.columns is None:
             return scores
@@ -99,7 +99,7 @@ class Clusters:
         parts = scores.ravel(), self.columns.ravel(), indptr
         return sparse.csr_array(parts, shape=(len(scores), self.rows.n_params)).toarray()
 
-    def add_products(self, out: Array, left: Array, right: Array) -> None:
+    def add_products(self, out: Floats, left: Floats, right: Floats) -> None:
         """Add the sum over clusters of left' right to a matrix over all the parameters."""
         if self.columns is None:
             out += left.reshape(-1, self.width).T @ right.reshape(-1, self.width)
@@ -113,7 +113,7 @@ class Quadrature:
     """The integrals of some clusters at one point, with what derivatives up to `order` need."""
 
     def __init__(
-        self, clusters: Clusters, point: Point, guess: Array, nodes: Rule, order: int
+        self, clusters: Clusters, point: Point, guess: Floats, nodes: Rule, order: int
     ) -> None:
         self.clusters, self.point, self.t, self.order = clusters, point, nodes.t, order
         self.rows = rows = clusters.rows
@@ -133,40 +133,40 @@ class Quadrature:
         self.posterior /= mass[:, None]
         self.loglik = top + np.log(mass) + np.log(np.einsum("crr->cr", self.scale)).sum(axis=1)
 
-    def row_modes(self) -> Array:
+    def row_modes(self) -> Floats:
         """Return the mode of each row's spherical effects."""
         return self.rows.spread(self.mode)
 
-    def row_variances(self) -> Array:
+    def row_variances(self) -> Floats:
         """Return the inverse curvature at those modes."""
         return self.rows.spread(self.scale @ self.scale.swapaxes(1, 2))
 
-    def sums(self, left: Array, right: Array) -> Array:
+    def sums(self, left: Floats, right: Floats) -> Floats:
         """Sum the outer products of two arrays over the rows of each cluster."""
         flat = (np.ascontiguousarray(part.reshape(len(part), -1)) for part in (left, right))
         sums = kernels.products(self.rows.starts, *flat)
         return sums.reshape(len(sums), *left.shape[1:], *right.shape[1:])
 
-    def totals(self, values: Array) -> Array:
+    def totals(self, values: Floats) -> Floats:
         """Sum over the rows of each cluster."""
         return self.sums(np.ones(len(values)), values)
 
     @cached_property
-    def row_posterior(self) -> Array:
+    def row_posterior(self) -> Floats:
         """The posterior weights of the nodes, for each row."""
         return self.rows.spread(self.posterior)
 
-    def expect(self, values: Array, factors: Array) -> Array:
+    def expect(self, values: Floats, factors: Floats) -> Floats:
         """Return each row's posterior mean of values[row, node] * factors[node]."""
         return times(self.row_posterior * values, factors)
 
-    def fisher(self) -> tuple[Array, Array]:
+    def fisher(self) -> tuple[Floats, Floats]:
         """Return each row's derivative by (eta at the mode, reach of C) and by the dispersion."""
         at = self.at_nodes
         by_s = self.expect(at.fs[0], self.t[:, 0]) if at.fs else np.zeros(len(self.eta))
         return self.expect(at.f[1], self.t), by_s
 
-    def scores(self, by_reach: Array, by_s: Array, frames: Array) -> Array:
+    def scores(self, by_reach: Floats, by_s: Floats, frames: Floats) -> Floats:
         """Carry the rows' derivatives by z root frames, and by s, to the parameters."""
         rows, clusters = self.rows, self.clusters
         scores = clusters.times(by_reach[:, 0])
@@ -177,7 +177,7 @@ class Quadrature:
         return clusters.widen(scores)
 
 
-def times(stack: Array, fixed: Array) -> Array:
+def times(stack: Floats, fixed: Floats) -> Floats:
     """Contract the last axis of a stack with the first of a fixed array, in one product."""
     flat = stack.reshape(-1, len(fixed)) @ fixed.reshape(len(fixed), -1)
     return flat.reshape(*stack.shape[:-1], *fixed.shape[1:])

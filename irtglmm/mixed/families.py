@@ -5,13 +5,14 @@ linear predictor, and a `constant`, which does not. The dispersion is exp(s).
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from irtglmm.arrays import Floats, Mask
 from irtglmm.errors import InputError, listing, show, unknown
-from irtglmm.mixed.links import LINKS, Array, bounded_exp, softplus
+from irtglmm.mixed.links import LARGEST_EXPONENT, LINKS, bounded_exp, softplus
 
 
 class Derivatives(NamedTuple):
@@ -20,9 +21,9 @@ class Derivatives(NamedTuple):
     The lists run to a total order asked for. The last two are empty without a dispersion.
     """
 
-    f: list[Array]
-    fs: list[Array]
-    fss: list[Array]
+    f: list[Floats]
+    fs: list[Floats]
+    fss: list[Floats]
 
 
 class Family(ABC):
@@ -40,32 +41,38 @@ class Family(ABC):
         self.link = link
 
     @abstractmethod
-    def allows(self, y: Array) -> Array:
+    def allows(self, y: Floats) -> Mask:
         """Mark the responses that the family can give."""
 
     @abstractmethod
-    def density(self, y: Array, trials: Array, eta: Array, s: float, order: int) -> Derivatives:
+    def density(self, y: Floats, trials: Floats, eta: Floats, s: float, order: int) -> Derivatives:
         """Return f and its derivatives up to a total order of at most 4."""
 
     @abstractmethod
-    def constant(self, y: Array, trials: Array, s: float) -> list[Array]:
+    def constant(self, y: Floats, trials: Floats, s: float) -> list[Floats]:
         """Return the rest of the log-density, then its two derivatives if it depends on s."""
 
     @abstractmethod
-    def draw(self, rng: np.random.Generator, mean: Array, trials: Array, s: float) -> Array:
+    def draw(self, rng: np.random.Generator, mean: Floats, trials: Floats, s: float) -> Any:
         """Simulate responses."""
 
-    def mean(self, eta: Array) -> Array:
+    def mean(self, eta: Floats) -> Floats:
         """Invert the link."""
         return np.exp(eta)
 
-    def working(self, y: Array, trials: Array) -> Array:
+    def working(self, y: Floats, trials: Floats) -> Floats:
         """Put the responses on the scale of the link, kept finite, to start a fit."""
         return np.log(y)
 
-    def start(self, y: Array, eta: Array) -> float:
+    def start(self, y: Floats, eta: Floats) -> float:
         """Guess s from the residuals of a fit without random effects."""
         return 0.0
+
+    def conditional(
+        self, beta: Floats, variances: Floats, s: float
+    ) -> tuple[Floats, Floats, float]:
+        """Adjust such a fit, and variances linearised about it, for a start with random effects."""
+        return beta, np.log1p(variances), s
 
 
 class Binomial(Family):
@@ -75,47 +82,60 @@ class Binomial(Family):
     links = ("logit", "probit", "cloglog")
     support = "a whole number of at least 0"
 
-    def allows(self, y: Array) -> Array:
+    def allows(self, y: Floats) -> Mask:
         return (y >= 0) & (y == np.round(y))
 
-    def density(self, y: Array, trials: Array, eta: Array, s: float, order: int) -> Derivatives:
+    def density(self, y: Floats, trials: Floats, eta: Floats, s: float, order: int) -> Derivatives:
         return Derivatives(LINKS[self.link].density(y, trials, eta, order), [], [])
 
-    def constant(self, y: Array, trials: Array, s: float) -> list[Array]:
+    def constant(self, y: Floats, trials: Floats, s: float) -> list[Floats]:
         if trials.max(initial=1) == 1:
             return [np.zeros(len(y))]
         return [-np.log1p(trials) - special.betaln(y + 1, trials - y + 1)]
 
-    def draw(self, rng: np.random.Generator, mean: Array, trials: Array, s: float) -> Array:
+    def draw(self, rng: np.random.Generator, mean: Floats, trials: Floats, s: float) -> Any:
         return rng.binomial(trials.astype(np.int64), mean)
 
-    def mean(self, eta: Array) -> Array:
+    def mean(self, eta: Floats) -> Floats:
         return LINKS[self.link].probability(eta)
 
-    def working(self, y: Array, trials: Array) -> Array:
+    def working(self, y: Floats, trials: Floats) -> Floats:
         return LINKS[self.link].quantile((y + 0.25) / (trials + 0.5))
+
+    def conditional(
+        self, beta: Floats, variances: Floats, s: float
+    ) -> tuple[Floats, Floats, float]:
+        noise = 2.9 if self.link == "logit" else 1.0
+        stretch = 1 / max(1 - variances.sum() / noise, 0.25)
+        return beta * np.sqrt(stretch), variances * stretch, s
 
 
 class Poisson(Family):
-    """f = y eta - exp(eta)."""
+    """f = y d - c (exp(d) - 1) with d = eta - log c. Taking c = max(y, 1) keeps f small."""
 
     name = "poisson"
     support = "a whole number of at least 0"
 
-    def allows(self, y: Array) -> Array:
+    def allows(self, y: Floats) -> Mask:
         return (y >= 0) & (y == np.round(y))
 
-    def density(self, y: Array, trials: Array, eta: Array, s: float, order: int) -> Derivatives:
-        fall = -bounded_exp(eta)
-        return Derivatives([y * eta + fall, y + fall, fall, fall, fall][: order + 1], [], [])
+    def density(self, y: Floats, trials: Floats, eta: Floats, s: float, order: int) -> Derivatives:
+        centre = np.maximum(y, 1)
+        d = eta - np.log(centre)
+        f = [y * d - centre * np.expm1(np.minimum(d, LARGEST_EXPONENT))]
+        if order:
+            fall = -bounded_exp(eta)
+            f += [y + fall, fall, fall, fall][:order]
+        return Derivatives(f, [], [])
 
-    def constant(self, y: Array, trials: Array, s: float) -> list[Array]:
-        return [-special.gammaln(y + 1)]
+    def constant(self, y: Floats, trials: Floats, s: float) -> list[Floats]:
+        centre = np.maximum(y, 1)
+        return [y * np.log(centre) - centre - special.gammaln(y + 1)]
 
-    def draw(self, rng: np.random.Generator, mean: Array, trials: Array, s: float) -> Array:
+    def draw(self, rng: np.random.Generator, mean: Floats, trials: Floats, s: float) -> Any:
         return rng.poisson(mean)
 
-    def working(self, y: Array, trials: Array) -> Array:
+    def working(self, y: Floats, trials: Floats) -> Floats:
         return np.log(y + 0.5)
 
 
@@ -125,33 +145,36 @@ class NegativeBinomial(Poisson):
     name = "negative_binomial"
     dispersion = "shape"
 
-    def density(self, y: Array, trials: Array, eta: Array, s: float, order: int) -> Derivatives:
+    def density(self, y: Floats, trials: Floats, eta: Floats, s: float, order: int) -> Derivatives:
         shape, t = bounded_exp(s), eta - s
         p = softplus(t, order)
         f = [-(y + shape) * term for term in p]
-        f[0] += y * t
+        # The first two are written so that a large y does not cancel.
+        mirrored = softplus(-t, 1)
+        f[0] = -y * mirrored[0] - shape * p[0]
         if order:
-            f[1] += y
+            f[1] = y * mirrored[1] - shape * p[1]
         fs = [-f[i + 1] - shape * p[i] for i in range(order)]
         fss = [f[i + 2] + shape * (2 * p[i + 1] - p[i]) for i in range(order - 1)]
         return Derivatives(f, fs, fss)
 
-    def constant(self, y: Array, trials: Array, s: float) -> list[Array]:
+    def constant(self, y: Floats, trials: Floats, s: float) -> list[Floats]:
         shape = bounded_exp(s)
         counts, where = np.unique(y, return_inverse=True)
-        # log Gamma(y + k) - log Gamma(k), with Stirling's terms cancelled by hand for large k.
-        total = shape + counts
+        # log Gamma(y + k) - log Gamma(k) - log y!, with Stirling's terms cancelled by hand.
+        total, least = shape + counts, np.maximum(counts, 1)
         rest = [a - b for a, b in zip(_stirling(total), _stirling(shape), strict=True)]
         ratio, share = np.log1p(counts / shape), counts / total
-        value = (total - 0.5) * ratio + counts * (np.log(shape) - 1) + rest[0]
+        value = (shape - 0.5) * ratio + counts * np.log1p(shape / least) + rest[0]
+        value -= (counts > 0) * (np.log(2 * np.pi * least) / 2 + _stirling(least)[0])
         first = shape * (ratio + rest[1]) + share / 2
         second = first - shape * share - share * (1 - share / 2) + shape**2 * rest[2]
-        return [term[where] for term in (value - special.gammaln(counts + 1), first, second)]
+        return [term[where] for term in (value, first, second)]
 
-    def draw(self, rng: np.random.Generator, mean: Array, trials: Array, s: float) -> Array:
+    def draw(self, rng: np.random.Generator, mean: Floats, trials: Floats, s: float) -> Any:
         return rng.poisson(rng.gamma(np.exp(s), mean / np.exp(s)))
 
-    def start(self, y: Array, eta: Array) -> float:
+    def start(self, y: Floats, eta: Floats) -> float:
         return 1.0
 
 
@@ -164,17 +187,17 @@ class _Deviance(Family):
     sign = 1
 
     @abstractmethod
-    def unit(self, y: Array, eta: Array, order: int) -> list[Array]:
+    def unit(self, y: Floats, eta: Floats, order: int) -> list[Floats]:
         """Return minus half the unit deviance, and its derivatives in eta."""
 
-    def allows(self, y: Array) -> Array:
+    def allows(self, y: Floats) -> Mask:
         return y > 0
 
-    def density(self, y: Array, trials: Array, eta: Array, s: float, order: int) -> Derivatives:
+    def density(self, y: Floats, trials: Floats, eta: Floats, s: float, order: int) -> Derivatives:
         f = [bounded_exp(self.sign * s) * term for term in self.unit(y, eta, order)]
         return Derivatives(f, f[:-1] if self.sign > 0 else [-term for term in f[:-1]], f[:-2])
 
-    def start(self, y: Array, eta: Array) -> float:
+    def start(self, y: Floats, eta: Floats) -> float:
         return -self.sign * float(np.log(-self.unit(y, eta, 0)[0].mean() + 1e-300))
 
 
@@ -187,25 +210,30 @@ class Gaussian(_Deviance):
     support = "a finite number"
     sign = -1
 
-    def allows(self, y: Array) -> Array:
+    def allows(self, y: Floats) -> Mask:
         return np.isfinite(y)
 
-    def unit(self, y: Array, eta: Array, order: int) -> list[Array]:
+    def unit(self, y: Floats, eta: Floats, order: int) -> list[Floats]:
         residual = y - eta
         higher = [np.full(eta.shape, value) for value in (-1.0, 0.0, 0.0)[: max(order - 1, 0)]]
         return [-0.5 * residual**2, residual, *higher][: order + 1]
 
-    def constant(self, y: Array, trials: Array, s: float) -> list[Array]:
+    def constant(self, y: Floats, trials: Floats, s: float) -> list[Floats]:
         return [np.full(len(y), value) for value in (-(s + np.log(2 * np.pi)) / 2, -0.5, 0.0)]
 
-    def draw(self, rng: np.random.Generator, mean: Array, trials: Array, s: float) -> Array:
+    def draw(self, rng: np.random.Generator, mean: Floats, trials: Floats, s: float) -> Any:
         return rng.normal(mean, np.exp(s / 2))
 
-    def mean(self, eta: Array) -> Array:
+    def mean(self, eta: Floats) -> Floats:
         return eta
 
-    def working(self, y: Array, trials: Array) -> Array:
+    def working(self, y: Floats, trials: Floats) -> Floats:
         return y
+
+    def conditional(
+        self, beta: Floats, variances: Floats, s: float
+    ) -> tuple[Floats, Floats, float]:
+        return beta, variances, s + np.log(max(1 - variances.sum() / np.exp(s), 0.05))
 
 
 class Gamma(_Deviance):
@@ -213,12 +241,12 @@ class Gamma(_Deviance):
 
     name = "gamma"
 
-    def unit(self, y: Array, eta: Array, order: int) -> list[Array]:
+    def unit(self, y: Floats, eta: Floats, order: int) -> list[Floats]:
         log_ratio = np.log(y) - eta
         ratio = bounded_exp(log_ratio)
         return [1 + log_ratio - ratio, ratio - 1, -ratio, ratio, -ratio][: order + 1]
 
-    def constant(self, y: Array, trials: Array, s: float) -> list[Array]:
+    def constant(self, y: Floats, trials: Floats, s: float) -> list[Floats]:
         shape = bounded_exp(s)
         rest = _stirling(shape)
         first = 0.5 - shape * rest[1]
@@ -226,7 +254,7 @@ class Gamma(_Deviance):
         value = (s - np.log(2 * np.pi)) / 2 - rest[0] - np.log(y)
         return [value, np.full(len(y), first), np.full(len(y), second)]
 
-    def draw(self, rng: np.random.Generator, mean: Array, trials: Array, s: float) -> Array:
+    def draw(self, rng: np.random.Generator, mean: Floats, trials: Floats, s: float) -> Floats:
         return np.maximum(rng.gamma(np.exp(s), mean / np.exp(s)), np.finfo(float).tiny)
 
 
@@ -235,20 +263,20 @@ class InverseGaussian(_Deviance):
 
     name = "inverse_gaussian"
 
-    def unit(self, y: Array, eta: Array, order: int) -> list[Array]:
+    def unit(self, y: Floats, eta: Floats, order: int) -> list[Floats]:
         ratio = bounded_exp(np.log(y) - eta)
         higher = [(-1) ** i * ratio * (1 - 2 ** (i - 1) * ratio) / y for i in range(1, order + 1)]
         return [(ratio - 1) ** 2 / (-2 * y), *higher]
 
-    def constant(self, y: Array, trials: Array, s: float) -> list[Array]:
+    def constant(self, y: Floats, trials: Floats, s: float) -> list[Floats]:
         value = (s - np.log(2 * np.pi) - 3 * np.log(y)) / 2
         return [value, np.full(len(y), 0.5), np.zeros(len(y))]
 
-    def draw(self, rng: np.random.Generator, mean: Array, trials: Array, s: float) -> Array:
+    def draw(self, rng: np.random.Generator, mean: Floats, trials: Floats, s: float) -> Any:
         return rng.wald(mean, np.exp(s))
 
 
-def _stirling(x: Array) -> list[Array]:
+def _stirling(x: Floats) -> list[Floats]:
     """Return log Gamma(x) - (x - 1/2) log x + x - log(2 pi) / 2, and two derivatives."""
     exact = (
         special.gammaln(x) - (x - 0.5) * np.log(x) + x - np.log(2 * np.pi) / 2,

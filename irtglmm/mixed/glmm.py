@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from irtglmm.engine.fit import Fit, announce
+from irtglmm.engine.jit import serial_blas
 from irtglmm.engine.solution import Solution, inverse_or_nan, solve
 from irtglmm.errors import AccuracyWarning, check_choice, check_count, counted, warn
 from irtglmm.mixed.families import Gaussian, choose_family
 from irtglmm.mixed.integrator import MOST_QUAD, check_quad, most_quad
 from irtglmm.mixed.likelihood import AFFORDABLE_NODES, MixedLikelihood
 from irtglmm.mixed.model import Model, build_model
-from irtglmm.mixed.resources import small_algebra
 
 _LADDER = (1, 3, 5, 7, 11, 15, 21, 31, 45, 65, 95, 135, 195)
 _LOGLIK_SETTLED = 1e-4
@@ -69,7 +69,7 @@ def glmm(
     check_choice("weight_type", weight_type, ("frequency", "sampling"))
     if n_quad is not None:
         check_count("n_quad", n_quad, 1, MOST_QUAD)
-    with small_algebra():
+    with serial_blas():
         model = build_model(formula, data, distribution, weights, weight_type)
         if n_quad is None and len(model.groupings) == 1 and not isinstance(distribution, Gaussian):
             return announce(*_until_accurate(MixedLikelihood(model, 1)))

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from irtglmm.engine.jit import in_chunks
+from irtglmm.arrays import Floats, Ints
+from irtglmm.engine.jit import in_chunks, serial_blas
 from irtglmm.engine.likelihood import Derivatives
-from irtglmm.errors import InputError, check_count
+from irtglmm.errors import InputError, check_count, counted
 from irtglmm.mixed.adaptive import Clusters, Quadrature, rule
 from irtglmm.mixed.laplace import Laplace, Layout
-from irtglmm.mixed.links import Array
 from irtglmm.mixed.moving import Lagrangian
-from irtglmm.mixed.resources import small_algebra
 from irtglmm.mixed.rows import NoMode, Point, Rows, runs
 
 MOST_QUAD = 200
 MOST_NODES = 200_000
 MOST_CLUSTER_NODES = 20_000_000
 _RUN_COST = 100_000
+_MOST_ROWS_KEPT = 200_000  # beyond this, runs are cut afresh so as not to hold the rows twice
 
 Piece = Quadrature | Laplace
 
@@ -41,8 +41,9 @@ def check_quad(rows: Rows, n_quad: Any) -> int:
             "fitted by Laplace's approximation: leave n_quad out."
         )
     if n_quad > most_quad(rows):
+        q = rows.z.shape[1]
         raise InputError(
-            f"n_quad={n_quad} in {rows.z.shape[1]} dimensions makes {int(n_quad) ** rows.z.shape[1]:,} "
+            f"n_quad={n_quad} with {counted(q, 'random effect')} makes {int(n_quad) ** q:,} "
             f"nodes. The limits are {MOST_NODES:,} nodes, and {MOST_CLUSTER_NODES:,} nodes times "
             f"rows in one cluster. Use n_quad={most_quad(rows)} or fewer."
         )
@@ -56,11 +57,11 @@ class Integrator:
     from which the search for the next modes begins.
     """
 
-    def __init__(self, rows: Rows, n_quad: int, guess: Array | None = None) -> None:
+    def __init__(self, rows: Rows, n_quad: int, guess: Floats | None = None) -> None:
         self.rows, self.n_quad = rows, n_quad
         self.guess = np.zeros(rows.z.shape) if guess is None else guess
         sizes, q = np.diff(rows.starts), rows.z.shape[1]
-        self._parts: list[Layout] | list[Clusters]
+        self._parts: list[Layout] | list[Clusters] = []
         if rows.levels.shape[1] > 1:
             self._runs = runs(sizes * (q**2 + rows.n_params / 8), 4 * _RUN_COST)
             self._parts = [Layout(rows.between(*run)) for run in self._runs]
@@ -69,15 +70,16 @@ class Integrator:
             width = np.minimum(entries, rows.x.shape[1]) + len(rows.entries[0])
             costs = (sizes + width / 4) * (n_quad**q + q * (q + 2)) + rows.n_params / 8
             self._runs = runs(costs, max(_RUN_COST, rows.n_params**2 / 4))
-            self._parts = [Clusters(rows.between(*run)) for run in self._runs]
+            if len(rows.y) <= _MOST_ROWS_KEPT:
+                self._parts = [Clusters(rows.between(*run)) for run in self._runs]
 
-    def _piece(self, run: int, point: Point, guess: Array, order: int) -> Piece:
-        part = self._parts[run]
+    def _piece(self, run: int, point: Point, guess: Floats, order: int) -> Piece:
+        part = self._parts[run] if self._parts else Clusters(self.rows.between(*self._runs[run]))
         if isinstance(part, Layout):
             return Laplace(part, point, guess, order)
         return Quadrature(part, point, guess, rule(self.n_quad, guess.shape[1]), order)
 
-    def _sum(self, theta: Array, order: int, use: Callable[[Piece, slice, slice], Any]) -> Any:
+    def _sum(self, theta: Floats, order: int, use: Callable[[Piece, slice, slice], Any]) -> Any:
         """Add up use(piece, its cases, its rows) over the runs, counting None as 0."""
         point, starts = self.rows.point(theta), self.rows.starts
 
@@ -95,24 +97,24 @@ class Integrator:
                     total += 0 if part is None else part
             return total
 
-        with small_algebra():
+        with serial_blas():
             return sum(in_chunks(work, len(self._runs), 20 * _RUN_COST))
 
     @cached_property
-    def _fixed_constants(self) -> list[Array]:
+    def _fixed_constants(self) -> list[Floats]:
         return self._constants_at(0.0)
 
-    def _constants_at(self, s: float) -> list[Array]:
+    def _constants_at(self, s: float) -> list[Floats]:
         rows = self.rows
         return [rows.totals(part) for part in rows.family.constant(rows.y, rows.trials, s)]
 
-    def _constants(self, theta: Array) -> list[Array]:
+    def _constants(self, theta: Floats) -> list[Floats]:
         """Each case's sum of the family's constant, and of its derivatives in s."""
         if self.rows.family.dispersion:
             return self._constants_at(theta[-1])
         return self._fixed_constants
 
-    def case_loglik(self, theta: Array) -> Array:
+    def case_loglik(self, theta: Floats) -> Floats:
         """Return each case's log-likelihood; NaN if the random effects have no mode."""
         loglik = self._constants(theta)[0].copy()
 
@@ -125,7 +127,7 @@ class Integrator:
             loglik[:] = np.nan
         return loglik
 
-    def case_scores(self, theta: Array, moving: bool = True) -> Array:
+    def case_scores(self, theta: Floats, moving: bool = True) -> Floats:
         """Return each case's gradient, or with nodes held still the scores of Fisher's identity."""
         scores = np.empty((len(self.rows.starts) - 1, len(theta)))
 
@@ -140,11 +142,11 @@ class Integrator:
             scores[:, -1] += self._constants(theta)[1]
         return scores
 
-    def derivatives(self, theta: Array, weights: Array) -> Derivatives:
+    def derivatives(self, theta: Floats, weights: Floats) -> Derivatives:
         """Return the weighted log-likelihood, gradient and Hessian; NaN if there is no mode."""
         modes, size = np.empty(self.guess.shape), len(theta)
 
-        def use(piece: Piece, cases: slice, rows: slice) -> Array:
+        def use(piece: Piece, cases: slice, rows: slice) -> Floats:
             modes[rows] = piece.row_modes()
             smooth, w = _differentiable(piece), weights[cases]
             parts = [w @ piece.loglik], w @ smooth.scores(), smooth.hessian(w).ravel()
@@ -161,7 +163,7 @@ class Integrator:
             float(total[0]), total[1 : size + 1], total[size + 1 :].reshape(size, -1)
         )
 
-    def effects(self, theta: Array, at: Array) -> tuple[Array, Array]:
+    def effects(self, theta: Floats, at: Ints) -> tuple[Floats, Floats]:
         """Return the conditional modes of b = root u in increasing rows, and their covariances."""
         q, root = self.guess.shape[1], self.rows.point(theta).root
         modes, variances = np.empty((len(at), q)), np.empty((len(at), q, q))

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from irtglmm.arrays import Floats, Ints
 from irtglmm.engine.jit import kernel
-from irtglmm.mixed.links import Array
 
 
 @kernel(fastmath=True)
-def predictors(starts: Array, base: Array, z: Array, effects: Array) -> Array:
+def predictors(starts: Ints, base: Floats, z: Floats, effects: Floats) -> Floats:
     """Return base[i] + z[i] @ effects[c], rows by nodes, from effects (clusters, q, nodes)."""
     eta = np.empty((len(base), effects.shape[2]))
     for c in range(len(starts) - 1):
@@ -22,7 +22,7 @@ def predictors(starts: Array, base: Array, z: Array, effects: Array) -> Array:
 
 
 @kernel(fastmath=True)
-def products(starts: Array, left: Array, right: Array) -> Array:
+def products(starts: Ints, left: Floats, right: Floats) -> Floats:
     """Return left' right within each cluster."""
     out = np.zeros((len(starts) - 1, left.shape[1], right.shape[1]))
     for c in range(len(starts) - 1):
@@ -36,8 +36,8 @@ def products(starts: Array, left: Array, right: Array) -> Array:
 
 @kernel(fastmath=True)
 def sparse_products(
-    starts: Array, indptr: Array, indices: Array, data: Array, left: Array, width: int
-) -> Array:
+    starts: Ints, indptr: Ints, indices: Ints, data: Floats, left: Floats, width: int
+) -> Floats:
     """Return left' X within each cluster, for X in compressed rows with `width` columns."""
     out = np.zeros((len(starts) - 1, left.shape[1], width))
     for c in range(len(starts) - 1):
@@ -50,7 +50,7 @@ def sparse_products(
 
 
 @kernel
-def add_gram(out: Array, indptr: Array, indices: Array, data: Array, weights: Array) -> None:
+def add_gram(out: Floats, indptr: Ints, indices: Ints, data: Floats, weights: Floats) -> None:
     """Add X' diag(weights) X to the top left of `out`, for X in compressed rows."""
     for i in range(len(weights)):
         for a in range(indptr[i], indptr[i + 1]):
@@ -60,7 +60,7 @@ def add_gram(out: Array, indptr: Array, indices: Array, data: Array, weights: Ar
 
 
 @kernel(fastmath=True)
-def add_products(out: Array, columns: Array, left: Array, right: Array) -> None:
+def add_products(out: Floats, columns: Ints, left: Floats, right: Floats) -> None:
     """Add left[c]' right[c] to the rows and columns columns[c] of `out`, for every cluster."""
     width = columns.shape[1]
     line = np.empty(width)
@@ -77,7 +77,7 @@ def add_products(out: Array, columns: Array, left: Array, right: Array) -> None:
 
 
 @kernel(fastmath=True)
-def scatter(out: Array, index: Array, loadings: Array, values: Array) -> None:
+def scatter(out: Floats, index: Ints, loadings: Floats, values: Floats) -> None:
     """Add loadings[i, r] * values[i] to row index[i, r] of `out`."""
     for r in range(index.shape[1]):
         if out.shape[1] == 1:
@@ -91,7 +91,7 @@ def scatter(out: Array, index: Array, loadings: Array, values: Array) -> None:
 
 
 @kernel(fastmath=True)
-def gather(out: Array, index: Array, loadings: Array, table: Array) -> None:
+def gather(out: Floats, index: Ints, loadings: Floats, table: Floats) -> None:
     """Add loadings[i, r] * table[index[i, r]] to row i of `out`."""
     for r in range(index.shape[1]):
         if out.shape[1] == 1:
@@ -105,11 +105,9 @@ def gather(out: Array, index: Array, loadings: Array, table: Array) -> None:
 
 
 @kernel
-def local_columns(
-    starts: Array, indptr: Array, indices: Array, n_columns: int
-) -> tuple[Array, Array]:
+def local_columns(starts: Ints, indptr: Ints, indices: Ints, n_columns: int) -> tuple[Ints, Ints]:
     """Number the columns of X afresh in each cluster; return those numbers and each one's count."""
-    local = np.empty(len(indices), np.int64)
+    local = np.empty(len(indices), np.int32)
     counts = np.zeros(len(starts) - 1, np.int64)
     seen_in = np.zeros(n_columns, np.int64)
     slot = np.zeros(n_columns, np.int64)
@@ -123,7 +121,7 @@ def local_columns(
 
 
 @kernel
-def _inverse_root(a: Array, root: Array) -> bool:
+def _inverse_root(a: Floats, root: Floats) -> bool:
     """Write the lower triangular C with C' A C = I into `root`; say whether A is positive."""
     for j in range(len(a) - 1, -1, -1):
         pivot = a[j, j]
@@ -145,7 +143,14 @@ def _inverse_root(a: Array, root: Array) -> bool:
 
 @kernel
 def climb(
-    starts: Array, w: Array, f: Array, f1: Array, f2: Array, u: Array, state: Array, roots: Array
+    starts: Ints,
+    w: Floats,
+    f: Floats,
+    f1: Floats,
+    f2: Floats,
+    u: Floats,
+    state: Floats,
+    roots: Floats,
 ) -> float:
     """Move each u one safeguarded Newton step up sum(f) - u'u / 2; return the longest step.
 

@@ -11,15 +11,17 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg, sparse
 
+from irtglmm.arrays import Floats
 from irtglmm.errors import InputError
 from irtglmm.mixed import kernels
 from irtglmm.mixed.ldl import Factor, Pattern
-from irtglmm.mixed.links import Array
 from irtglmm.mixed.rows import NoMode, Point, Rows
 
 MOST_FACTOR_VALUES = 250_000_000
 """The most values in the sparse factor, times the number of parameters."""
-_MOST_STEPS = 200
+_MOST_STEPS = 100
+# Pivots are at least 1 for concave log-densities. Near 0 the approximation has a spurious pole.
+_LEAST_PIVOT = 0.05
 _LAST_STEP = 1e-6
 _RUN_VALUES = 100_000
 
@@ -54,25 +56,25 @@ class Layout:
         self.case = np.empty(self.n, np.int64)
         self.case[self.index] = rows.spread(np.arange(len(rows.starts) - 1))[:, None]
 
-    def collect(self, loadings: Array, values: Array) -> Array:
+    def collect(self, loadings: Floats, values: Floats) -> Floats:
         """Sum loadings[i, r] * values[i] into the entries of u."""
         out = np.zeros(self.n)
         kernels.scatter(out[:, None], self.index, loadings, values[:, None])
         return out
 
-    def collect_pairs(self, loadings: Array, values: Array) -> Array:
+    def collect_pairs(self, loadings: Floats, values: Floats) -> Floats:
         """Sum loadings[i, pair] * values[i] into the entries of A."""
         out = np.zeros(self.pattern.size)
         kernels.scatter(out[:, None], self.places, loadings, values[:, None])
         return out
 
-    def predict(self, base: Array, loadings: Array, u: Array) -> Array:
+    def predict(self, base: Floats, loadings: Floats, u: Floats) -> Floats:
         """Add to each row its loadings times its entries of u."""
         out = base.copy()
         kernels.gather(out[:, None], self.index, loadings, u[:, None])
         return out
 
-    def blocks(self, values: Array) -> Array:
+    def blocks(self, values: Floats) -> Floats:
         """Return each row's square block of a symmetric matrix in the pattern of A."""
         n, q = self.index.shape
         blocks = np.empty((n, q, q))
@@ -83,7 +85,7 @@ class Layout:
 class Laplace:
     """The mode of some cases' random effects at one point, and what follows from it."""
 
-    def __init__(self, layout: Layout, point: Point, guess: Array, order: int) -> None:
+    def __init__(self, layout: Layout, point: Point, guess: Floats, order: int) -> None:
         self.layout, self.rows, self.point = layout, layout.rows, point
         rows = self.rows
         self.w = rows.z @ point.root
@@ -92,7 +94,10 @@ class Laplace:
         u[layout.index] = guess
         self.u, eta, self.factor = self._mode(rows.offset + rows.x @ point.beta, u)
         self.at = rows.density(eta, point.s, order + 2 if order else 0)
-        penalty = np.bincount(layout.case, self.u**2 + self.factor.log_pivots())
+        log_pivots = self.factor.log_pivots()
+        if log_pivots.min() < np.log(_LEAST_PIVOT):
+            raise NoMode
+        penalty = np.bincount(layout.case, self.u**2 + log_pivots)
         self.loglik = rows.totals(self.at.f[0]) - penalty / 2
         if order:
             self.inverse = self.factor.inverse()
@@ -103,15 +108,15 @@ class Laplace:
             self.multiplier = self.factor.solve(pull)[layout.index]
             self.a = _dot(self.w, self.multiplier)
 
-    def row_modes(self) -> Array:
+    def row_modes(self) -> Floats:
         """Return the mode of each row's spherical effects."""
         return self.u[self.layout.index]
 
-    def row_variances(self) -> Array:
+    def row_variances(self) -> Floats:
         """Return their block of the inverse curvature."""
         return self.sigma
 
-    def _mode(self, base: Array, u: Array) -> tuple[Array, Array, Factor]:
+    def _mode(self, base: Floats, u: Floats) -> tuple[Floats, Floats, Factor]:
         """Climb to the mode by Newton's method, with shorter steps where it overshoots."""
         layout, w = self.layout, self.w
         best, best_value, settled = np.zeros(len(u)), -np.inf, False
@@ -135,7 +140,7 @@ class Laplace:
             u = u + step
         raise NoMode
 
-    def _factor(self, f2: Array) -> Factor | None:
+    def _factor(self, f2: Floats) -> Factor | None:
         values = self.layout.collect_pairs(self.ww, -f2)
         values[self.layout.diagonal] += 1
         try:
@@ -143,18 +148,18 @@ class Laplace:
         except linalg.LinAlgError:
             return None
 
-    def _row(self, f: list[Array]) -> Array:
+    def _row(self, f: list[Floats]) -> Floats:
         return f[0] + f[1] * self.a + f[2] * self.h / 2
 
-    def _by_w(self, f: list[Array]) -> Array:
+    def _by_w(self, f: list[Floats]) -> Floats:
         """Differentiate each row's term by w, at a fixed predictor."""
         return f[1][:, None] * self.multiplier + f[2][:, None] * self.sigma_w
 
-    def _by_root(self, by_w: Array) -> Array:
+    def _by_root(self, by_w: Floats) -> Floats:
         entry_rows, entry_columns = self.rows.entries
         return self.rows.z[:, entry_rows] * by_w[:, entry_columns]
 
-    def scores(self) -> Array:
+    def scores(self) -> Floats:
         """Return each case's gradient."""
         rows, f, fs = self.rows, self.at.f, self.at.fs
         by_eta = self._row(f[1:])
@@ -168,7 +173,7 @@ class Laplace:
             scores[:, -1] = rows.totals(self._row(fs))
         return scores
 
-    def _explicit(self, scale: Array) -> Iterator[tuple[slice, Array]]:
+    def _explicit(self, scale: Floats) -> Iterator[tuple[slice, Floats]]:
         """Yield runs of rows with the scaled derivatives of their predictors, u held still."""
         rows, p = self.rows, self.rows.x.shape[1]
         by_root = self._by_root(self.row_modes()) * scale[:, None]
@@ -183,7 +188,7 @@ class Laplace:
             dense[:, p : p + by_root.shape[1]] = by_root[part]
             yield part, dense
 
-    def _direct(self, scale: Array) -> tuple[Array, Array]:
+    def _direct(self, scale: Floats) -> tuple[Floats, Floats]:
         """Differentiate the gradient in u with u held still, and A with the predictors still."""
         layout, rows, (f, fs, _) = self.layout, self.rows, self.at
         d_gradient = np.zeros((layout.n, rows.n_params))
@@ -204,7 +209,7 @@ class Laplace:
             d_curvature[:, -1] = layout.collect_pairs(self.ww, -fs[2] * scale)
         return d_gradient, d_curvature
 
-    def hessian(self, weights: Array) -> Array:
+    def hessian(self, weights: Floats) -> Floats:
         """Return the weighted sum of the cases' Hessians."""
         layout, rows, (f, fs, fss) = self.layout, self.rows, self.at
         entry_rows, entry_columns = rows.entries
@@ -238,5 +243,5 @@ class Laplace:
         return (hessian + hessian.T) / 2
 
 
-def _dot(left: Array, right: Array) -> Array:
+def _dot(left: Floats, right: Floats) -> Floats:
     return np.einsum("ir,ir->i", left, right)

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
+from irtglmm.arrays import Floats, Ints
 from irtglmm.engine.jit import kernel
-from irtglmm.mixed.links import Array
 
 _DENSE_SPEED = 6  # LAPACK's pace against that of the sparse loops
 
@@ -20,8 +20,8 @@ _DENSE_SPEED = 6  # LAPACK's pace against that of the sparse loops
 class Pattern:
     """Where the factor's entries lie: rows indices[indptr[j]:indptr[j + 1]] in head column j."""
 
-    indptr: Array
-    indices: Array
+    indptr: Ints
+    indices: Ints
     n: int
 
     @classmethod
@@ -49,14 +49,14 @@ class Pattern:
         """The number of stored values."""
         return len(self.indices) + (self.n - self.head) ** 2
 
-    def locate(self, rows: Array, columns: Array) -> Array:
+    def locate(self, rows: Ints, columns: Ints) -> Ints:
         """Find entries, given in either triangle, among the stored values."""
         rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
         keys = np.repeat(np.arange(self.head), np.diff(self.indptr)) * self.n + self.indices
         dense = len(keys) + (columns - self.head) * (self.n - self.head) + rows - self.head
         return np.where(columns < self.head, np.searchsorted(keys, columns * self.n + rows), dense)
 
-    def tail(self, values: Array) -> Array:
+    def tail(self, values: Floats) -> Floats:
         """View the dense square at the end of the values."""
         side = self.n - self.head
         return values[len(self.indices) :].reshape(side, side, *values.shape[1:])
@@ -65,19 +65,19 @@ class Pattern:
 class Factor:
     """A = L D L'. The values are overwritten; LinAlgError if A is not positive definite."""
 
-    def __init__(self, pattern: Pattern, values: Array) -> None:
+    def __init__(self, pattern: Pattern, values: Floats) -> None:
         self.pattern, self.values = pattern, values
         self._arrays = pattern.indptr, pattern.indices, pattern.n
         if not (_eliminate(*self._arrays, values) and np.isfinite(values).all()):
             raise linalg.LinAlgError("not positive definite")
         self._tail = linalg.cho_factor(pattern.tail(values).T, lower=True, check_finite=False)
 
-    def log_pivots(self) -> Array:
+    def log_pivots(self) -> Floats:
         """Return log diag D, which sums to log |A|."""
         pivots = self.values[self.pattern.indptr[:-1]]
         return np.log(np.concatenate([pivots, np.diag(self._tail[0]) ** 2]))
 
-    def solve(self, right: Array) -> Array:
+    def solve(self, right: Floats) -> Floats:
         """Return inv(A) right, for a vector or a matrix."""
         x = np.array(right.reshape(len(right), -1), order="C")
         indptr, indices, head = self.pattern.indptr, self.pattern.indices, self.pattern.head
@@ -86,7 +86,7 @@ class Factor:
         _backward(indptr, indices, self.values, x)
         return x.reshape(right.shape)
 
-    def inverse(self) -> Array:
+    def inverse(self) -> Floats:
         """Return the entries of inv(A) in the pattern, by Takahashi's recursion."""
         inverse = np.empty(len(self.values))
         lower = np.tril(linalg.lapack.dpotri(self._tail[0], lower=True)[0])
@@ -94,7 +94,7 @@ class Factor:
         _invert(*self._arrays, self.values, inverse)
         return inverse
 
-    def traces(self, inverse: Array, changes: Array) -> Array:
+    def traces(self, inverse: Floats, changes: Floats) -> Floats:
         """Return tr(inv(A) dA_a inv(A) dA_b) for the columns dA of `changes`, which it overwrites.
 
         The changes are carried through the elimination. A head column with pivot d and change d dl
@@ -107,7 +107,7 @@ class Factor:
 
 
 @kernel
-def _fill(starts: Array, columns: Array, indptr: Array, indices: Array, head: int) -> Array:
+def _fill(starts: Ints, columns: Ints, indptr: Ints, indices: Ints, head: int) -> Ints:
     """Count each column of the factor by its elimination tree, and list the head's rows."""
     n = len(starts) - 1
     parent, seen, counts = np.zeros(n, np.int64), np.zeros(n, np.int64), np.zeros(n, np.int64)
@@ -128,7 +128,7 @@ def _fill(starts: Array, columns: Array, indptr: Array, indices: Array, head: in
 
 
 @kernel
-def _places(indptr: Array, indices: Array, n: int, first: int, stop: int, out: Array) -> None:
+def _places(indptr: Ints, indices: Ints, n: int, first: int, stop: int, out: Ints) -> None:
     """Find rows indices[first:stop] in column indices[first], and write their places to `out`."""
     head, column = len(indptr) - 1, indices[first]
     if column >= head:
@@ -144,7 +144,7 @@ def _places(indptr: Array, indices: Array, n: int, first: int, stop: int, out: A
 
 
 @kernel
-def _eliminate(indptr: Array, indices: Array, n: int, values: Array) -> bool:
+def _eliminate(indptr: Ints, indices: Ints, n: int, values: Floats) -> bool:
     places = np.empty(n, np.int64)
     for j in range(len(indptr) - 1):
         pivot, stop = values[indptr[j]], indptr[j + 1]
@@ -160,7 +160,7 @@ def _eliminate(indptr: Array, indices: Array, n: int, values: Array) -> bool:
 
 
 @kernel
-def _forward(indptr: Array, indices: Array, values: Array, x: Array) -> None:
+def _forward(indptr: Ints, indices: Ints, values: Floats, x: Floats) -> None:
     for j in range(len(indptr) - 1):
         for a in range(indptr[j] + 1, indptr[j + 1]):
             for k in range(x.shape[1]):
@@ -168,7 +168,7 @@ def _forward(indptr: Array, indices: Array, values: Array, x: Array) -> None:
 
 
 @kernel
-def _backward(indptr: Array, indices: Array, values: Array, x: Array) -> None:
+def _backward(indptr: Ints, indices: Ints, values: Floats, x: Floats) -> None:
     for j in range(len(indptr) - 2, -1, -1):
         for k in range(x.shape[1]):
             total = x[j, k] / values[indptr[j]]
@@ -178,7 +178,7 @@ def _backward(indptr: Array, indices: Array, values: Array, x: Array) -> None:
 
 
 @kernel
-def _invert(indptr: Array, indices: Array, n: int, values: Array, inverse: Array) -> None:
+def _invert(indptr: Ints, indices: Ints, n: int, values: Floats, inverse: Floats) -> None:
     places = np.empty(n, np.int64)
     for j in range(len(indptr) - 2, -1, -1):
         start, stop = indptr[j], indptr[j + 1]
@@ -197,8 +197,8 @@ def _invert(indptr: Array, indices: Array, n: int, values: Array, inverse: Array
 
 @kernel(fastmath=True)
 def _carry(
-    indptr: Array, indices: Array, n: int, values: Array, inverse: Array, changes: Array
-) -> Array:
+    indptr: Ints, indices: Ints, n: int, values: Floats, inverse: Floats, changes: Floats
+) -> Floats:
     width = changes.shape[1]
     places, traces = np.empty(n, np.int64), np.zeros((width, width))
     column, half = np.empty(width), np.empty(width)

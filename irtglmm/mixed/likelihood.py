@@ -31,7 +31,7 @@ class MixedLikelihood(Likelihood):
         self.title = f"GLMM ({family.name}, {family.link} link): {' '.join(model.formula.split())}"
         self._weights = np.ones(1) if model.cases is None else model.cases.weights
         counts = model.cases is not None and model.cases.weight_type == "frequency"
-        self.n_obs = round(self._weights @ np.diff(rows.starts)) if counts else len(rows.y)
+        self.n_obs = int(self._weights @ np.diff(rows.starts)) if counts else len(rows.y)
         self._integrator = self._with(n_quad, guess)
         self._start: Start = starting_values(rows, model.spans)
         self.parameters = _parameters(model, self._start.unit)
@@ -131,8 +131,9 @@ def _parameters(model: Model, unit: float) -> Parameters:
     names += [dispersion] if dispersion else []
     if twice := sorted(pd.Index(names)[pd.Index(names).duplicated()]):
         raise InputError(f"Two parameters would be called {listing(twice)}. Rename that column.")
-    squares = np.bincount(x.indices, x.data**2, x.shape[1])
-    counts = np.bincount(x.indices, x.data != 0, x.shape[1])
+    squares, counts = np.zeros((2, x.shape[1]))
+    np.add.at(squares, x.indices, x.data**2)
+    np.add.at(counts, x.indices[x.data != 0], 1.0)
     z_squares = (rows.z**2).sum(axis=0) / np.count_nonzero(rows.z, axis=0)
     reach = np.sqrt(np.concatenate([squares / counts, z_squares[rows.entries[0]]])) / unit
     kind = dispersion and ("shape" if dispersion == "shape" else "variance")

@@ -1,22 +1,22 @@
 """Links of the binomial family, with derivatives that stay accurate far into the tails."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
-Array = NDArray[Any]
-_LARGEST_EXPONENT = 100.0
+from irtglmm.arrays import Floats
+
+LARGEST_EXPONENT = 100.0
 
 
-def bounded_exp(x: Array | float) -> Array:
+def bounded_exp(x: Floats | float) -> Floats:
     """Return exp(x), held within exp(-100) and exp(100) so that its square is finite."""
-    return np.exp(np.minimum(np.maximum(x, -_LARGEST_EXPONENT), _LARGEST_EXPONENT))
+    return np.exp(np.minimum(np.maximum(x, -LARGEST_EXPONENT), LARGEST_EXPONENT))
 
 
-def softplus(x: Array, order: int) -> list[Array]:
+def softplus(x: Floats, order: int) -> list[Floats]:
     """Return log(1 + exp(x)) and its derivatives."""
     odds = np.exp(-np.abs(x))
     terms = [np.maximum(x, 0) + np.log1p(odds)]
@@ -29,7 +29,7 @@ def softplus(x: Array, order: int) -> list[Array]:
     return terms[: order + 1]
 
 
-def _logit(y: Array, trials: Array, eta: Array, order: int) -> list[Array]:
+def _logit(y: Floats, trials: Floats, eta: Floats, order: int) -> list[Floats]:
     f = softplus(eta, order)
     for term in f:
         term *= -trials
@@ -39,7 +39,7 @@ def _logit(y: Array, trials: Array, eta: Array, order: int) -> list[Array]:
     return f
 
 
-def _log_normal_cdf(x: Array, order: int) -> list[Array]:
+def _log_normal_cdf(x: Floats, order: int) -> list[Floats]:
     terms = [special.log_ndtr(x)]
     if order > 0:
         ratio = np.sqrt(2 / np.pi) / special.erfcx(np.minimum(x, 37) / -np.sqrt(2))
@@ -50,7 +50,7 @@ def _log_normal_cdf(x: Array, order: int) -> list[Array]:
     return terms[: order + 1]
 
 
-def _probit(y: Array, trials: Array, eta: Array, order: int) -> list[Array]:
+def _probit(y: Floats, trials: Floats, eta: Floats, order: int) -> list[Floats]:
     sign = np.where(y > 0, 1.0, -1.0)
     count = np.where(y > 0, y, trials)
     f = [count * sign**i * term for i, term in enumerate(_log_normal_cdf(sign * eta, order))]
@@ -61,10 +61,10 @@ def _probit(y: Array, trials: Array, eta: Array, order: int) -> list[Array]:
     return f
 
 
-def _cloglog(y: Array, trials: Array, eta: Array, order: int) -> list[Array]:
+def _cloglog(y: Floats, trials: Floats, eta: Floats, order: int) -> list[Floats]:
     hazard = bounded_exp(eta)
     probability = -np.expm1(-hazard)
-    terms = [np.log(probability) + np.minimum(eta + _LARGEST_EXPONENT, 0)]
+    terms = [np.log(probability) + np.minimum(eta + LARGEST_EXPONENT, 0)]
     if order > 0:
         ratio = hazard * np.exp(-hazard) / probability
         slope = 1 - hazard - ratio
@@ -80,16 +80,16 @@ def _cloglog(y: Array, trials: Array, eta: Array, order: int) -> list[Array]:
 class Link(NamedTuple):
     """A distribution function F, its inverse, and y log F + (n - y) log(1 - F) with derivatives."""
 
-    probability: Callable[[Array], Array]
-    quantile: Callable[[Array], Array]
-    density: Callable[[Array, Array, Array, int], list[Array]]
+    probability: Callable[[Floats], Floats]
+    quantile: Callable[[Floats], Floats]
+    density: Callable[[Floats, Floats, Floats, int], list[Floats]]
 
 
-def _extreme_value_cdf(eta: Array) -> Array:
+def _extreme_value_cdf(eta: Floats) -> Floats:
     return -np.expm1(-bounded_exp(eta))
 
 
-def _extreme_value_quantile(p: Array) -> Array:
+def _extreme_value_quantile(p: Floats) -> Floats:
     return np.log(-np.log1p(-p))
 
 

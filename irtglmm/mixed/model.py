@@ -7,17 +7,24 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from irtglmm.arrays import Floats, Ints
+from irtglmm.arrays import Ints
 from irtglmm.engine.cases import Cases
-from irtglmm.engine.parameters import Block
 from irtglmm.errors import InputError, counted, listing, show, warn
-from irtglmm.mixed.families import Binomial, Family, Gaussian
-from irtglmm.mixed.grouping import Grouping, is_nested, top_level
+from irtglmm.mixed.checks import check_random, check_size
+from irtglmm.mixed.columns import (
+    Columns,
+    Effects,
+    build_effects,
+    column_spans,
+    compact,
+    narrowed,
+    structure,
+)
+from irtglmm.mixed.families import Family
+from irtglmm.mixed.grouping import Grouping, top_level
 from irtglmm.mixed.response import read_offset, read_response
 from irtglmm.mixed.rows import Rows
 from irtglmm.tables.design import (
-    MOST_PARAMETERS,
-    Design,
     build_design,
     independent_columns,
     refuse_collinear,
@@ -25,33 +32,6 @@ from irtglmm.tables.design import (
 )
 from irtglmm.tables.formula import RandomTerm, Terms, split_formula, split_terms
 from irtglmm.tables.frames import as_frame, columns
-
-MOST_EFFECTS = 20
-
-
-@dataclass(frozen=True, eq=False)
-class Columns:
-    """Some columns of a design."""
-
-    design: Design
-    kept: Ints
-
-    @property
-    def names(self) -> list[str]:
-        """The names of the columns."""
-        return [self.design.names[j] for j in self.kept]
-
-    def matrix(self, frame: pd.DataFrame) -> sparse.csr_matrix:
-        """Build the columns for new rows."""
-        return self.design.matrix(frame)[:, self.kept]
-
-
-@dataclass(frozen=True, eq=False)
-class Effects(Columns):
-    """Correlated random effects of one grouping factor; `suffix` ends their parameters' names."""
-
-    factor: int
-    suffix: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +58,7 @@ class Model:
     @property
     def spans(self) -> list[slice]:
         """The columns of Z that each of `random` holds."""
-        return _spans(self.random)
+        return column_spans(self.random)
 
     def subset(self, cases: Ints) -> "Model":
         """Keep some cases, and the columns that they can tell apart."""
@@ -89,13 +69,13 @@ class Model:
         new_starts = np.concatenate([[0], np.cumsum(sizes)])
         chosen = np.repeat(starts[cases] - new_starts[:-1], sizes) + np.arange(new_starts[-1])
         rows = self.rows.take(chosen, new_starts)
-        fixed, in_x, lost = _narrowed(self.fixed, independent_columns(rows.gram()))
         apart = [s.start + independent_columns(rows.z[:, s].T @ rows.z[:, s]) for s in self.spans]
-        random, in_z, unseen = _narrowed(self.random, np.concatenate(apart))
+        in_x, in_z = independent_columns(rows.gram()), np.concatenate(apart)
+        (fixed, lost), (random, unseen) = narrowed(self.fixed, in_x), narrowed(self.random, in_z)
         if len({part.factor for part in random}) < len(self.groupings):
             raise InputError(f"The random effect {listing(unseen)} is 0 in all these cases.")
         x = rows.x[:, in_x] if lost else rows.x
-        rows = replace(rows, x=x, z=np.ascontiguousarray(rows.z[:, in_z]), **_structure(random))
+        rows = replace(rows, x=x, z=np.ascontiguousarray(rows.z[:, in_z]), **structure(random))
         lost += [f"var({name})" for name in unseen]
         notes = (f"These cases cannot identify {listing(lost)}, which is left out.",) * bool(lost)
         return replace(
@@ -124,7 +104,7 @@ class Model:
             model = model._with_fixed(terms.fixed)
         if terms.random:
             model = model._with_random(terms.random, frame)
-        _check_size(model.rows)
+        check_size(model.rows)
         return model
 
     def _with_fixed(self, add: str) -> "Model":
@@ -134,8 +114,8 @@ class Model:
         design, x = build_design(terms, frame)
         known = set(self.fixed_names)
         fresh = np.flatnonzero([name not in known for name in design.names])
-        x = sparse.csr_array(sparse.hstack([self.rows.x, x[:, fresh]], format="csr"))
-        _check_size(replace(self.rows, x=x))
+        x = compact(sparse.hstack([self.rows.x, x[:, fresh]], format="csr"))
+        check_size(replace(self.rows, x=x))
         old = self.rows.x.shape[1]
         kept = np.union1d(np.arange(old), independent_columns(replace(self.rows, x=x).gram()))
         fixed = (*self.fixed, Columns(design, fresh[kept[old:] - old]))
@@ -144,12 +124,12 @@ class Model:
     def _with_random(self, terms: tuple[RandomTerm, ...], frame: pd.DataFrame) -> "Model":
         groupings, codes = list(self.groupings), list(self.rows.levels.T)
         _add_groupings(terms, frame, groupings, codes)
-        added, z = _effects(terms, frame, groupings)
+        added, z = build_effects(terms, frame, groupings)
         random = self.random + added
         z, levels = np.column_stack([self.rows.z, z]), np.column_stack(codes)
-        rows = replace(self.rows, z=z, levels=levels, **_structure(random))
+        rows = replace(self.rows, z=z, levels=levels, **structure(random))
         model = replace(self, random=random, groupings=tuple(groupings), rows=rows)
-        _check_random(model)
+        check_random(model.rows, model.random, model.groupings)
         top = top_level(codes)
         if top is not None and top < len(self.groupings) and self.cases is not None:
             return model
@@ -159,7 +139,7 @@ class Model:
 
     def _grouped(self, cases: Cases | None) -> "Model":
         """Sort the rows by case."""
-        starts, order = np.array([0, len(self.positions)]), slice(None)
+        starts = np.array([0, len(self.positions)])
         if cases is not None:
             case = cases.case_of_row[self.positions]
             starts = np.concatenate([[0], np.cumsum(np.bincount(case))])
@@ -202,13 +182,12 @@ def build_model(formula: str, data: Any, family: Family, weights: Any, weight_ty
             "none. For binomial trials write cbind(successes, failures)."
         )
     design, x = build_design(terms.fixed or "1", frame)
-    random, z = _effects(terms.random, frame, groupings)
+    x = compact(x)
+    random, z = build_effects(terms.random, frame, groupings)
     offset, levels = read_offset(terms.offsets, frame), np.column_stack(codes)
     starts = np.array([0, len(y)])
-    rows = Rows(
-        family, y, trials, offset, sparse.csr_array(x), z, levels, starts, **_structure(random)
-    )
-    _check_size(rows)
+    rows = Rows(family, y, trials, offset, x, z, levels, starts, **structure(random))
+    check_size(rows)
     refuse_collinear(rows.gram(), design.names)
     fixed = (Columns(design, np.arange(len(design.names))),)
     model = Model(
@@ -224,7 +203,7 @@ def build_model(formula: str, data: Any, family: Family, weights: Any, weight_ty
         None,
         tuple(notes),
     )
-    _check_random(model)
+    check_random(model.rows, model.random, model.groupings)
     return model._grouped(cases)
 
 
@@ -283,81 +262,3 @@ def _cases(
     case_of_row = np.full(len(data), -1)
     case_of_row[positions] = codes[top]
     return Cases.unweighted(groupings[top].levels, data, case_of_row)
-
-
-def _effects(
-    terms: tuple[RandomTerm, ...], frame: pd.DataFrame, groupings: list[Grouping]
-) -> tuple[tuple[Effects, ...], Floats]:
-    found, matrices = [], []
-    for term in terms:
-        factor = [set(known.columns) for known in groupings].index(set(term.group))
-        design, z = build_design(term.effects, frame)
-        if not 0 < z.shape[1] <= MOST_EFFECTS:
-            raise InputError(
-                f"The random term {show(term.effects)} has {z.shape[1]} effects; it must have from "
-                f"1 to {MOST_EFFECTS}. For many levels of a factor f, write '(1 | group:f)'."
-            )
-        suffix = f"|{groupings[factor].name}" if len(groupings) > 1 else ""
-        every = np.arange(z.shape[1])
-        for kept in [every] if term.correlated else every[:, None]:
-            found.append(Effects(design, kept, factor, suffix))
-        matrices.append(z.toarray())
-    return tuple(found), np.column_stack(matrices)
-
-
-def _spans(parts: tuple[Columns, ...]) -> list[slice]:
-    edges = np.cumsum([0, *(len(part.kept) for part in parts)]).tolist()
-    return list(map(slice, edges[:-1], edges[1:]))
-
-
-def _structure(random: tuple[Effects, ...]) -> dict[str, Any]:
-    """Say which factor each column of Z belongs to, and which entries of the root are free."""
-    blocks = [np.add(Block(0, s.stop - s.start).entries, s.start) for s in _spans(random)]
-    factor_of = np.array([part.factor for part in random for _ in part.kept])
-    return {"factor_of": factor_of, "entries": tuple(np.concatenate(blocks, axis=1))}
-
-
-def _narrowed(parts: tuple[Any, ...], kept: Ints) -> tuple[tuple[Any, ...], Ints, list[str]]:
-    """Keep some of the columns that the parts hold side by side, and name the others."""
-    names = [name for part in parts for name in part.names]
-    stays = np.isin(np.arange(len(names)), kept)
-    pairs = zip(parts, _spans(parts), strict=True)
-    narrow = tuple(replace(part, kept=part.kept[stays[s]]) for part, s in pairs if stays[s].any())
-    return narrow, kept, [names[j] for j in np.flatnonzero(~stays)]
-
-
-def _check_size(rows: Rows) -> None:
-    if rows.n_params > MOST_PARAMETERS or rows.z.shape[1] > MOST_EFFECTS:
-        raise InputError(
-            f"The model has {rows.n_params:,} parameters and {rows.z.shape[1]} random effects a "
-            f"row; the limits are {MOST_PARAMETERS:,} and {MOST_EFFECTS}. Leave some terms out."
-        )
-
-
-def _check_random(model: Model) -> None:
-    """Refuse random effects whose variances cannot be told from one another or from noise."""
-    rows = model.rows
-    binary = isinstance(rows.family, Binomial) and rows.trials.max() == 1
-    seen: list[tuple[str, int]] = []
-    for part, span in zip(model.random, model.spans, strict=True):
-        levels, group = rows.levels[:, part.factor], model.groupings[part.factor].name
-        refuse_collinear(rows.z[:, span].T @ rows.z[:, span], part.names)
-        for name, factor in seen:
-            other = rows.levels[:, factor]
-            if name in part.names and is_nested(levels, other) and is_nested(other, levels):
-                if factor == part.factor:
-                    raise InputError(
-                        f"{show(group)} has the random effect {show(name)} twice. To add a slope "
-                        f"alone, write '(0 + x | {group})'."
-                    )
-                raise InputError(
-                    f"{show(group)} and {show(model.groupings[factor].name)} group the rows in the "
-                    "same way, so their variances cannot be told apart. Leave one out."
-                )
-        seen += [(name, part.factor) for name in part.names]
-        lone = "Intercept" in part.names and np.bincount(levels).max() == 1
-        if lone and (binary or isinstance(rows.family, Gaussian)):
-            raise InputError(
-                f"Every level of {show(group)} has one row, so its variance cannot be told from "
-                "that of the responses. Group by a column whose values repeat."
-            )

@@ -7,9 +7,9 @@ log-density. Tangents have the parameters on their last axis.
 
 import numpy as np
 
+from irtglmm.arrays import Floats
 from irtglmm.mixed import kernels
 from irtglmm.mixed.adaptive import Quadrature, times
-from irtglmm.mixed.links import Array
 
 
 class Lagrangian:
@@ -36,20 +36,20 @@ class Lagrangian:
         self.frames = np.concatenate([qd.frames, multiplier], axis=2)
         self.by_reach = self._gradient(by_reach, f)
 
-    def _gradient(self, free: Array, f: list[Array]) -> Array:
+    def _gradient(self, free: Floats, f: list[Floats]) -> Floats:
         """Add the derivatives of f1 a - f2 v' M v by (eta, v, a) to those by (eta, v)."""
         gradient = np.column_stack([free, f[1]])
         gradient[:, 0] += f[2] * self.a - f[3] * self.vmv
         gradient[:, 1:-1] -= 2 * f[2][:, None] * self.mv
         return gradient
 
-    def scores(self) -> Array:
+    def scores(self) -> Floats:
         """Return each cluster's gradient."""
         fs = self.at_mode.fs
         by_s = self.by_s + fs[1] * self.a - fs[2] * self.vmv if fs else self.by_s
         return self.quadrature.scores(self.by_reach, by_s, self.frames)
 
-    def hessian(self, weights: Array) -> Array:
+    def hessian(self, weights: Floats) -> Floats:
         """Return the weighted sum of the clusters' Hessians."""
         qd = self.quadrature
         rows, clusters, z = qd.rows, qd.clusters, qd.rows.z
@@ -64,7 +64,7 @@ class Lagrangian:
         # Terms are added as left' right, and the sum is made symmetric: 2 a'b stands for a'b + b'a.
         hessian = np.zeros((rows.n_params, rows.n_params))
 
-        def add(left: Array, right: Array) -> None:
+        def add(left: Floats, right: Floats) -> None:
             clusters.add_products(hessian, (left.T * weights).T, right)
 
         curvature = self._row_curvature()
@@ -99,7 +99,7 @@ class Lagrangian:
             clusters.add_products(hessian, spread, spread)
         return (hessian + hessian.T) / 2
 
-    def _row_curvature(self) -> Array:
+    def _row_curvature(self) -> Floats:
         """Return each row's second derivatives by (eta, v, a)."""
         qd, f = self.quadrature, self.at_mode.f
         size = self.by_reach.shape[1]
@@ -109,7 +109,7 @@ class Lagrangian:
         curvature[:, 0] = curvature[:, :, 0] = self._gradient(curvature[:, 0, :-1], f[1:])
         return curvature
 
-    def _tangents(self) -> tuple[Array, Array]:
+    def _tangents(self) -> tuple[Floats, Floats]:
         """Differentiate U, and log diag C, along the constraints."""
         qd, f, fs = self.quadrature, self.at_mode.f, self.at_mode.fs
         clusters, z, root = qd.clusters, qd.rows.z, qd.point.root
@@ -142,7 +142,7 @@ class Lagrangian:
         d_frames = np.concatenate([d_mode[:, :, None], _apply(qd.scale, half)], axis=2)
         return d_frames, np.einsum("crrp->crp", half)
 
-    def _node_scores(self, d_frames: Array) -> Array:
+    def _node_scores(self, d_frames: Floats) -> Floats:
         """Return the total derivative of the joint log-density at each moving node."""
         qd = self.quadrature
         rows, clusters, at = qd.rows, qd.clusters, qd.at_nodes
@@ -158,11 +158,11 @@ class Lagrangian:
         return scores
 
 
-def _outer(left: Array, right: Array) -> Array:
+def _outer(left: Floats, right: Floats) -> Floats:
     return left[:, :, None] * right[:, None, :]
 
 
-def _apply(matrices: Array, stack: Array) -> Array:
+def _apply(matrices: Floats, stack: Floats) -> Floats:
     """Multiply axis 1 of each cluster's array by that cluster's matrix, or by one shared matrix."""
     flat = stack.reshape(*stack.shape[:2], -1)
     product = matrices * flat if flat.shape[1] == 1 else matrices @ flat

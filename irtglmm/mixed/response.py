@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from irtglmm.arrays import Floats
+from irtglmm.arrays import Floats, Mask
 from irtglmm.errors import InputError, counted, listing, show, warn
 from irtglmm.mixed.families import Binomial, Family
 from irtglmm.tables.covariates import factorize
@@ -28,7 +28,7 @@ def read_response(
             y = _from_labels(frame[column], notes)
         else:
             y = _numbers(name, frame)
-        trials = np.ones(len(y))
+        trials = np.broadcast_to(1.0, len(y))
         if binomial and (bad := (y != 0) & (y != 1)).any():
             raise InputError(
                 f"{_found(name, y, bad)}, but a binomial response is 0 or 1. Recode it or set such "
@@ -78,6 +78,6 @@ def _checked(name: str, y: Floats, family: Family) -> Floats:
     return y
 
 
-def _found(name: str, y: Floats, bad: np.ndarray) -> str:
+def _found(name: str, y: Floats, bad: Mask) -> str:
     values = listing(np.unique(y[bad]).tolist(), 4)
     return f"The response {show(name)} is {values} in {counted(int(bad.sum()), 'row')}"

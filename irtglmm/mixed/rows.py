@@ -1,22 +1,21 @@
 """A mixed model's data and parameters as arrays."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from irtglmm.arrays import Floats, Ints
 from irtglmm.mixed import kernels
 from irtglmm.mixed.families import Derivatives, Family
-from irtglmm.mixed.links import Array
 
 
 class Point(NamedTuple):
     """Fixed effects, the root of the random effects' covariance, and the log dispersion."""
 
-    beta: Array
-    root: Array
+    beta: Floats
+    root: Floats
     s: float
 
 
@@ -30,29 +29,29 @@ class Rows:
     """
 
     family: Family
-    y: Array
-    trials: Array
-    offset: Array
+    y: Floats
+    trials: Floats
+    offset: Floats
     x: sparse.csr_array
-    z: Array
-    levels: Array
-    starts: Array
-    factor_of: Array
-    entries: tuple[Array, Array]
+    z: Floats
+    levels: Ints
+    starts: Ints
+    factor_of: Ints
+    entries: tuple[Ints, Ints]
 
     @property
     def n_params(self) -> int:
         """The length of the parameter vector."""
         return self.x.shape[1] + len(self.entries[0]) + (self.family.dispersion is not None)
 
-    def point(self, theta: Array) -> Point:
+    def point(self, theta: Floats) -> Point:
         """Unpack a parameter vector."""
         p, q = self.x.shape[1], self.z.shape[1]
         root = np.zeros((q, q))
         root[self.entries] = theta[p : p + len(self.entries[0])]
         return Point(theta[:p], root, float(theta[-1]) if self.family.dispersion else 0.0)
 
-    def take(self, rows: slice | Array, starts: Array) -> "Rows":
+    def take(self, rows: slice | Ints, starts: Ints) -> "Rows":
         """Keep some rows, grouped into cases by `starts`."""
         y, trials, offset, x, z, levels = (
             part[rows] for part in (self.y, self.trials, self.offset, self.x, self.z, self.levels)
@@ -68,30 +67,30 @@ class Rows:
         starts = self.starts[first : stop + 1]
         return self.take(slice(starts[0], starts[-1]), starts - starts[0])
 
-    @cached_property
-    def compressed(self) -> tuple[Array, Array, Array]:
+    @property
+    def compressed(self) -> tuple[Ints, Ints, Floats]:
         """X as the kernels take it: row pointers, columns and values."""
         x = self.x
-        return np.asarray(x.indptr, np.int64), np.asarray(x.indices, np.int64), x.data
+        return np.asarray(x.indptr, np.int32), np.asarray(x.indices, np.int32), x.data
 
-    def density(self, eta: Array, s: float, order: int) -> Derivatives:
+    def density(self, eta: Floats, s: float, order: int) -> Derivatives:
         """Evaluate the family at one predictor a row, or at a matrix of rows by nodes."""
         if eta.ndim == 1:
             return self.family.density(self.y, self.trials, eta, s, order)
         return self.family.density(self.y[:, None], self.trials[:, None], eta, s, order)
 
-    def gram(self, weights: Array | None = None) -> Array:
+    def gram(self, weights: Floats | None = None) -> Floats:
         """Return X' diag(weights) X."""
         out = np.zeros((self.x.shape[1],) * 2)
         weights = np.ones(len(self.y)) if weights is None else weights
         kernels.add_gram(out, *self.compressed, weights)
         return out
 
-    def totals(self, values: Array) -> Array:
+    def totals(self, values: Floats) -> Floats:
         """Sum over the rows of each case."""
         return np.add.reduceat(values, self.starts[:-1])
 
-    def spread(self, values: Array) -> Array:
+    def spread(self, values: Floats) -> Floats:
         """Repeat each case's values for its rows."""
         return np.repeat(values, np.diff(self.starts), axis=0)
 
@@ -100,7 +99,7 @@ class NoMode(ArithmeticError):
     """The random effects have no proper mode at these parameters."""
 
 
-def runs(costs: Array, most: float) -> list[tuple[int, int]]:
+def runs(costs: Floats, most: float) -> list[tuple[int, int]]:
     """Cut consecutive cases into runs that cost about `most` each."""
     before = np.cumsum(costs) - costs
     cuts = np.flatnonzero(np.diff(before // most)) + 1

@@ -50,7 +50,10 @@ def _disguise(terms: str, known: Iterable[Any]) -> tuple[str, list[str]]:
             used.append(name)
         return f"zq{used.index(name)}qz"
 
-    return _TOKEN.sub(swap, terms).replace("^", "**"), used
+    text = _TOKEN.sub(swap, terms).replace("^", "**")
+    if re.search(r"(^|[\s(+*:-])\.($|[\s)+*:-])", _TOKEN.sub("x", terms)):
+        raise InputError(f"In {show(terms)}, name the columns in place of '.'.")
+    return text, used
 
 
 def _restore(text: str, used: list[str], quote: str = "") -> str:
@@ -135,17 +138,20 @@ def _ones(n: int) -> sparse.csr_matrix:
 
 def evaluate(expression: str, frame: pd.DataFrame) -> Floats:
     """Compute one number a row, such as ``log(exposure)``, from complete rows."""
-    for name in variables(expression, frame.columns):
-        if _is_factor(frame[name]) and expression.strip("` ") == name:
-            raise InputError(
-                f"The column {show(name)} must hold numbers, not {listing(frame[name].unique(), 3)}."
-            )
-    try:
-        _, matrix = build_design(f"0 + I(1.0 * ({expression}))", frame)
-    except InputError as error:
-        message = str(error).replace("0 + I(", "I(")
-        raise InputError(re.sub(r"I\(1\.0 \* \(?(.*?)\)?\)(?=['\"])", r"\1", message)) from None
-    return matrix.toarray()[:, 0]
+    from formulaic import model_matrix
+
+    text, used = _disguise(expression, frame.columns)
+    if not used:
+        raise InputError(f"{show(expression)} uses no column of the data. Make it a column.")
+    levels = {name: factorize(frame[name])[1] for name in used if _is_factor(frame[name])}
+    if levels and _ALIAS.fullmatch(text.strip()):
+        found = listing(levels[used[0]], 3)
+        raise InputError(f"The column {show(used[0])} must hold numbers, not {found}.")
+    data = _prepared(frame, used, levels)
+    with _explained(expression, used):
+        terms = f"0 + I(1.0 * ({text}))"
+        built = model_matrix(terms, data, output="sparse", na_action="ignore", context={})
+    return _finite(built, (expression,)).toarray()[:, 0]
 
 
 def _is_factor(column: pd.Series) -> bool:

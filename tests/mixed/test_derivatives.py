@@ -59,7 +59,7 @@ def check(model, theta):
             return np.append(model.case_loglik(moved), weights @ model.case_scores(moved))
 
         expected = np.append(scores @ direction, at.hessian @ direction)
-        assert_allclose(differences(along, np.zeros(1))[:, 0], expected, rtol=1e-6, atol=1e-6)
+        assert_allclose(differences(along, np.zeros(1), 2e-5)[:, 0], expected, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize(("family", "link"), FAMILIES)
