@@ -123,6 +123,8 @@ def analyse(model: ImpactModel, request: Request, notes: list[str]) -> DifResult
         dif_type=request.dif_type,
         models_impact=model.impact,
         n_cases=round(grouping.counts.sum()),
+        n_quad=model.likelihood.n_quad,
+        weighted=model.likelihood.cases.weight_type is not None,
         n_resamples=request.n_resamples,
         notes=tuple(notes),
         _curves=curves,

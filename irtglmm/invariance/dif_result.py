@@ -59,6 +59,7 @@ class DifResult(Result):
         For score tests along an ordered covariate: each item's statistic at each cut, and the
         value that it had to pass to be flagged.
     by, kind, reference, model, method, anchoring, adjust, alpha, dif_type, n_cases, n_resamples
+    n_quad, weighted
         What was analysed, and how. `anchoring` is "auto", "all" or "named".
     notes : tuple of str
         How the covariate was read, what was left out or recoded, and every warning.
@@ -84,6 +85,8 @@ class DifResult(Result):
     dif_type: str
     models_impact: bool
     n_cases: int
+    n_quad: int
+    weighted: bool
     n_resamples: int | None
     notes: tuple[str, ...]
     _curves: Curves
