@@ -33,6 +33,7 @@ _HOMES = {
     "invariance.dif": ("dif",),
     "invariance.tree": ("tree",),
     "report.plot": ("plot",),
+    "report.page": ("write_report",),
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = ["datasets", *_HOME_OF]

@@ -15,7 +15,7 @@ from irtglmm.errors import InputError, check_choice, listing
 
 __all__ = ["load", "load_npas"]
 
-_NAMES = ("cbpp", "epilepsy", "lsat7", "sleepstudy", "spisa", "verbagg", "verbal_aggression")
+NAMES = ("cbpp", "epilepsy", "lsat7", "sleepstudy", "spisa", "verbagg", "verbal_aggression")
 
 _NPAS_URL = "https://openpsychometrics.org/_rawdata/NPAS-data-16December2018.zip"
 _NPAS_COLUMNS = [f"Q{j}" for j in range(1, 27)] + [f"TIPI{j}" for j in range(1, 11)]
@@ -42,7 +42,7 @@ def load(name: str) -> pd.DataFrame:
     pandas.DataFrame
         A new frame at every call.
     """
-    check_choice("data set", name, _NAMES)
+    check_choice("data set", name, NAMES)
     if name == "verbal_aggression":
         return _verbal_aggression(load("verbagg"))
     package = Path(__file__).parent

@@ -59,8 +59,9 @@ class DifResult(Result):
         For score tests along an ordered covariate: each item's statistic at each cut, and the
         value that it had to pass to be flagged.
     by, kind, reference, model, method, anchoring, adjust, alpha, dif_type, n_cases, n_resamples
-    n_quad, weighted
         What was analysed, and how. `anchoring` is "auto", "all" or "named".
+    n_quad, weighted
+        The number of quadrature nodes, and whether there were frequency weights.
     notes : tuple of str
         How the covariate was read, what was left out or recoded, and every warning.
     """

@@ -1,6 +1,6 @@
 """The codes that the user declares missing."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import TypeAlias
@@ -10,7 +10,16 @@ from irtglmm.tables.files.cells import clean, numbers_in
 from irtglmm.tables.files.notes import Notes
 
 Codes: TypeAlias = float | str | Iterable[float | str]
-Missing: TypeAlias = Codes | Mapping[str, Codes] | None
+
+
+@dataclass(frozen=True)
+class CodesByName:
+    """Codes that are chosen once the names are known, so that a file is read only once."""
+
+    choose: Callable[[Collection[str]], Mapping[str, Codes]]
+
+
+Missing: TypeAlias = Codes | Mapping[str, Codes] | CodesByName | None
 
 
 @dataclass(frozen=True)
@@ -43,6 +52,8 @@ class MissingCodes:
 
 def codes_by_column(missing: Missing, names: Collection[str]) -> dict[str, MissingCodes]:
     """Give every column its codes."""
+    if isinstance(missing, CodesByName):
+        missing = missing.choose(names)
     if not isinstance(missing, Mapping):
         return dict.fromkeys(names, MissingCodes.of(() if missing is None else missing))
     for name in missing:

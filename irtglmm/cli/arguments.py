@@ -1,0 +1,225 @@
+"""The commands and their options. Nothing heavy is imported, so that --help is immediate."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from difflib import get_close_matches
+from typing import Any, NoReturn
+
+from irtglmm import __version__
+from irtglmm.errors import InputError, listing
+
+_MODELS = ("rasch", "2pl", "pcm", "rsm", "gpcm", "grm")
+_DATA_SETS = "spisa, lsat7, verbal_aggression, verbagg, epilepsy, cbpp or sleepstudy"
+_EXAMPLES = {
+    "dif": """\
+  irtglmm dif spisa --items q01:q45 --by gender --report report.html
+  irtglmm dif test.xlsx --items 'q*' --by sex,age --missing -99,9 --out table.csv
+  irtglmm dif survey.sav --items a1:a20 --by country --model grm --reference Chile
+  irtglmm dif answers.csv --long --id pupil --item task --response score --by group""",
+    "fit": """\
+  irtglmm fit lsat7 --model 2pl --out items.csv --persons abilities.csv
+  irtglmm fit spisa --items q01:q45 --mean 'gender + age' --report fit.html
+  irtglmm fit epilepsy --formula 'count ~ zBase * Trt + (1 | patient)' --family poisson""",
+    "tree": """\
+  irtglmm tree spisa --items q01:q45 --by gender,age,semester,elite,spon --report tree.html
+  irtglmm tree epilepsy --formula 'count ~ zBase + (1 | patient)' --family poisson --by Trt""",
+}
+_PURPOSES = {
+    "dif": "test each item for differential item functioning",
+    "fit": "fit an item response model, or a mixed model with --formula",
+    "tree": "find the subgroups in which a model's parameters differ",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    """Reports a fault in one line, like every other fault."""
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(
+            f"{message[0].upper()}{message[1:].rstrip('.')}. See '{self.prog} --help'."
+        )
+
+
+class _Format(argparse.RawDescriptionHelpFormatter):
+    def _format_args(self, action: argparse.Action, default_metavar: str) -> str:
+        listed = action.nargs == "+"
+        return str(action.metavar) if listed else super()._format_args(action, default_metavar)
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Parse a command line. An option that was not given is None."""
+    parser, commands = _parsers()
+    # argparse takes '-99,9' for an option, unless it starts with a space.
+    args, rest = parser.parse_known_args([f" {a}" if re.match(r"-\.?\d", a) else a for a in argv])
+    if args.command is None and not rest:
+        parser.error("name a command: dif, fit or tree")
+    command = commands.get(args.command, parser)
+    if rest:
+        known = re.findall(r"--[\w-]+", command.format_help())
+        close = get_close_matches(rest[0].partition("=")[0], known, n=1, cutoff=0.7)
+        hint = f". Did you mean {close[0]}? " if close else ". "
+        raise InputError(f"Cannot use {listing(rest)}{hint}See '{command.prog} --help'.")
+    for name, value in vars(args).items():
+        if isinstance(value, str) and re.match(r" -\.?\d", value):
+            setattr(args, name, value[1:])
+    if args.file is None:
+        args.file = _last_of_a_list(args, argv) or command.error("name the FILE to read")
+    return args
+
+
+def _last_of_a_list(args: argparse.Namespace, argv: Sequence[str]) -> str | None:
+    """Take FILE back from an option with several values, as in '--by sex data.csv'."""
+    for values in vars(args).values():
+        if isinstance(values, list) and len(values) > 1 and values[-1] == argv[-1]:
+            return values.pop()
+    return None
+
+
+def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
+    first = "\n".join(examples.splitlines()[0] for examples in _EXAMPLES.values())
+    parser = _Parser(
+        prog="irtglmm",
+        description="Item response and mixed models: DIF, fits and trees, from a file to a report.",
+        epilog=f"examples:\n{first}\n\n'irtglmm COMMAND --help' lists a command's options.",
+        formatter_class=_Format,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"irtglmm {__version__}")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
+    commands = {}
+    for name, options in (("dif", _dif), ("fit", _fit), ("tree", _tree)):
+        commands[name] = command = subparsers.add_parser(
+            name,
+            prog=f"irtglmm {name}",
+            usage=f"irtglmm {name} FILE{'' if name == 'fit' else ' --by COLUMNS'} [options]",
+            help=_PURPOSES[name],
+            description=f"{_PURPOSES[name][0].upper()}{_PURPOSES[name][1:]}.",
+            epilog=f"examples:\n{_EXAMPLES[name]}",
+            formatter_class=_Format,
+            allow_abbrev=False,
+        )
+        _data(command)
+        options(command)
+        _reading(command)
+    return parser, commands
+
+
+def _several(group: Any, flag: str, metavar: str, help: str, **options: Any) -> None:
+    """Add an option whose values are separated by commas or spaces, or given one by one."""
+    group.add_argument(flag, nargs="+", action="extend", metavar=metavar, help=help, **options)
+
+
+def _choice(group: Any, flag: str, choices: Sequence[str], help: str) -> None:
+    group.add_argument(flag, type=str.lower, choices=choices, help=help)
+
+
+def _data(command: _Parser) -> None:
+    group = command.add_argument_group("data")
+    add = group.add_argument
+    add("file", nargs="?", metavar="FILE",
+        help=f"a CSV, TSV, xlsx, SPSS or Stata file, or an example: {_DATA_SETS}")  # fmt: skip
+    _several(group, "--items", "ITEMS",
+             "names (a,b,c), ranges (q01:q45) or patterns ('q*'); by default every column that "
+             "no other option names")  # fmt: skip
+    _several(group, "--missing", "CODES",
+             "codes for no response, such as -99,9; COLUMN=CODES for any one column")  # fmt: skip
+    add("--id", metavar="COLUMN", help="the column that names the persons")
+    add("--long", action="store_true", help="the file has one row per response")
+    add("--item", metavar="COLUMN", help="with --long, the column of item names (default: item)")
+    add("--response", metavar="COLUMN", help="with --long, the responses (default: response)")
+    add("--weights", metavar="COLUMN", help="case weights")
+
+
+def _reading(command: _Parser) -> None:
+    add = command.add_argument_group("reading the file (all found from its content)").add_argument
+    add("--sheet", metavar="NAME", help="a workbook's sheet, by name or by number from 1")
+    add("--header", metavar="ROW", type=_row, help="the row of the column names, from 1, or 'none'")
+    add("--sep", metavar="CHAR", help="the character between cells, or 'tab'")
+    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="the encoding of the text, such as cp1251")
+
+
+def _row(text: str) -> int:
+    if text.lower() in ("none", "false"):
+        return False
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"give a row number from 1, or 'none', not {text!r}")
+    return int(text)
+
+
+def _covariates(command: _Parser) -> None:
+    group = command.add_argument_group("covariates")
+    _several(group, "--by", "COLUMNS", "the groups or covariates to compare by", required=True)
+    _several(group, "--kind", "KIND",
+             "nominal, ordinal or continuous, or COLUMN=KIND; by default text is nominal, numbers "
+             "with up to 12 values are ordinal, and other numbers are continuous")  # fmt: skip
+    group.add_argument("--order", action="append", metavar="COLUMN=LEVELS",
+                       help="make text ordinal, as in school=low,middle,high")  # fmt: skip
+
+
+def _model(command: _Parser) -> Any:
+    group = command.add_argument_group("model")
+    _choice(group, "--model", _MODELS, "the item model (default: rasch)")
+    group.add_argument("--n-quad", type=int, metavar="N", help="the number of quadrature nodes")
+    return group
+
+
+def _any_model(command: _Parser) -> None:
+    group = _model(command)
+    add = group.add_argument
+    add("--mean", metavar="TERMS", help="a latent regression, such as 'age + gender'")
+    add("--variance", metavar="TERMS", help="a log-linear model of the latent variance")
+    add("--formula", help="a mixed model of a long file, such as 'y ~ x + (1 | person)'")
+    add("--family", help="binomial (the default), poisson, gaussian, negative_binomial, gamma or "
+        "inverse_gaussian")  # fmt: skip
+    add("--link", help="for the binomial family: logit (the default), probit or cloglog")
+    _choice(group, "--weight-type", ("frequency", "sampling"), "default: frequency")
+
+
+def _output(command: _Parser, table: str) -> Any:
+    add = command.add_argument_group("output").add_argument
+    add("--out", metavar="TABLE", help=f"write {table} to a .csv, .tsv or .xlsx file")
+    add("--report", metavar="HTML", help="write a self-contained report")
+    return add
+
+
+def _dif(command: _Parser) -> None:
+    _covariates(command)
+    _model(command)
+    group = command.add_argument_group("test")
+    add = group.add_argument
+    add("--reference", action="append", metavar="GROUP", help="the reference, or COLUMN=GROUP")
+    _choice(group, "--method", ("score", "mh", "logistic", "lr"), "default: score")
+    _several(group, "--anchors", "ITEMS",
+             "auto (purified; the default), all (all other items), or items")  # fmt: skip
+    _choice(group, "--adjust", ("holm", "bh", "bonferroni", "none"), "default: holm")
+    _choice(group, "--dif-type", ("all", "uniform", "nonuniform", "thresholds"),
+            "which of an item's parameters to test")  # fmt: skip
+    add("--alpha", type=float, metavar="LEVEL", help="the significance level (default: 0.05)")
+    add("--no-impact", dest="impact", action="store_const", const=False,
+        help="assume that ability does not depend on the covariate")  # fmt: skip
+    add("--n-resamples", type=int, metavar="N", help="take p-values from N resamples")
+    add("--seed", type=int, metavar="N", help="the seed of the resamples")
+    add("--n-jobs", type=int, metavar="N", help="worker processes; -1 is all cores (default: 1)")
+    _output(command, "the table of items")
+
+
+def _fit(command: _Parser) -> None:
+    _any_model(command)
+    add = _output(command, "the items, or a mixed model's estimates,")
+    add("--persons", metavar="TABLE", help="write the abilities, or the random effects")
+
+
+def _tree(command: _Parser) -> None:
+    _covariates(command)
+    _any_model(command)
+    group = command.add_argument_group("tree")
+    add = group.add_argument
+    _several(group, "--params", "NAMES", "the parameters to test; by default, items for DIF")
+    add("--alpha", type=float, metavar="LEVEL", help="the significance level (default: 0.05)")
+    add("--min-size", type=int, metavar="N", help="the fewest cases in a leaf")
+    add("--max-depth", type=int, metavar="N", help="the most splits above a leaf")
+    add("--min-effect", type=float, metavar="SIZE", help="the least effect worth a split")
+    add = _output(command, "the table of splits")
+    add("--leaves", metavar="TABLE", help="write the leaf of each case")

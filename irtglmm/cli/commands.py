@@ -1,0 +1,134 @@
+"""The three commands: read the file, call the library, and write what was asked for."""
+
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+import irtglmm
+from irtglmm.cli import covariates, inputs
+from irtglmm.cli.export import table_bytes, targets
+from irtglmm.cli.inputs import Data
+from irtglmm.cli.messages import compile_notice, in_flags, step
+from irtglmm.engine.results import Section
+from irtglmm.errors import InputError
+from irtglmm.report.files import write_files
+
+_OF_ITEM_MODELS = ("items", "id", "model", "mean", "variance", "item", "response")
+_OF_MIXED_MODELS = ("family", "link")
+
+
+class Analysis(NamedTuple):
+    """A result, what to print of it, and how to make the table of each output option."""
+
+    result: Any
+    sections: list[Section]
+    notes: Sequence[str]
+    tables: dict[str, Callable[[], pd.DataFrame]]
+    converged: bool = True
+
+
+def run(args: Namespace, warned: Callable[[], list[str]]) -> tuple[Analysis, list[str]]:
+    """Run a command. Return its analysis with all notes, and the names of the files written."""
+    _check_model(args)
+    paths = targets(args)
+    with step("reading"):
+        data = inputs.load(args)
+    with compile_notice(), step("analysing"):
+        analysis = {"dif": _dif, "fit": _fit, "tree": _tree}[args.command](args, data)
+        contents = {
+            path: table_bytes(analysis.tables[option](), getattr(args, option))
+            for option, path in paths.items()
+            if option != "report"
+        }
+        if "report" in paths:
+            from irtglmm.report.page import report_bytes
+
+            cautions = [in_flags(message) for message in warned()]
+            report = report_bytes(analysis.result, Path(args.file).name, data.notes, cautions)
+            contents[paths["report"]] = report
+    write_files(contents)
+    notes = [*data.notes, *analysis.notes]
+    return analysis._replace(notes=notes), [getattr(args, option) for option in paths]
+
+
+def _given(args: Namespace, *names: str) -> dict[str, Any]:
+    """The options that were given; for the others the library's defaults hold."""
+    return {name: value for name in names if (value := getattr(args, name, None)) is not None}
+
+
+def _check_model(args: Namespace) -> None:
+    mixed = bool(_given(args, "formula"))
+    for option in _given(args, *(_OF_ITEM_MODELS if mixed else _OF_MIXED_MODELS)):
+        raise InputError(f"--{option} does not apply with{'' if mixed else 'out'} --formula.")
+
+
+def _dif(args: Namespace, data: Data) -> Analysis:
+    options = _given(
+        args, "model", "method", "adjust", "dif_type", "impact", "alpha", "weights", "n_quad",
+        "n_resamples", "seed", "n_jobs",
+    )  # fmt: skip
+    if args.anchors is not None:
+        anchors = inputs.split(args.anchors, data.frame.columns)
+        options["anchors"] = anchors[0] if anchors in (["auto"], ["all"]) else anchors
+    kind, reference = covariates.kinds(args, data), covariates.references(args, data)
+    by = data.by[0] if len(data.by) == 1 else data.by
+    result = irtglmm.dif(
+        data.frame, by, data.items, id=data.id, kind=kind, reference=reference, **options
+    )
+    each = [result] if len(data.by) == 1 else result.values()
+    notes = [note for one in each for note in one.notes]
+    return Analysis(result, result._sections(), notes, {"out": lambda: result.table})
+
+
+def _model(args: Namespace, data: Data) -> Any:
+    options = _given(args, "n_quad", "weights", "weight_type")
+    if args.formula is not None:
+        return irtglmm.glmm(args.formula, data.frame, **options, **_given(args, *_OF_MIXED_MODELS))
+    options |= _given(args, "model", "mean", "variance")
+    unused = [name for name in data.by if data.items is None and not inputs.in_model(args, name)]
+    return irtglmm.irt(data.frame.drop(columns=unused), data.items, id=data.id, **options)
+
+
+def _fit(args: Namespace, data: Data) -> Analysis:
+    fit = _model(args, data)
+    summary = fit.summary()
+    estimates = summary.table.rename_axis("parameter")
+    if args.formula is not None:
+        tables = {"out": lambda: estimates, "persons": lambda: _random_effects(fit)}
+        return Analysis(fit, [*summary.heading, estimates], fit.notes, tables, fit.converged)
+    items, reliability = fit.items(), fit.reliability()
+    explanatory = [term.name for term in fit._solution.likelihood.regression.terms]
+    latent = estimates[estimates.index.isin([*explanatory, "var"])]
+    sections = [*summary.heading, items, *[latent] * bool(len(latent))]
+    sections.append(f"Reliability: EAP {reliability['eap']:.3f}, WLE {reliability['wle']:.3f}")
+    tables = {"out": lambda: items, "persons": lambda: _by_case(fit.persons())}
+    return Analysis(fit, sections, fit.notes, tables, fit.converged)
+
+
+def _random_effects(fit: Any) -> pd.DataFrame:
+    groups = [grouping.name for grouping in fit._solution.likelihood.model.groupings]
+    if len(groups) == 1:
+        return fit.random_effects()
+    return pd.concat({name: fit.random_effects(name) for name in groups}, names=["group", "level"])
+
+
+def _by_case(table: pd.DataFrame) -> pd.DataFrame:
+    """Number cases that have no id from 1, by their row in the table that was read."""
+    return table if table.index.name else table.set_axis(table.index + 1).rename_axis("row")
+
+
+def _tree(args: Namespace, data: Data) -> Analysis:
+    options = _given(args, "alpha", "min_size", "max_depth", "min_effect")
+    kind, fit = covariates.kinds(args, data), _model(args, data)
+    if args.params is not None:
+        names = dict.fromkeys([*fit.params.index, *(data.items or data.frame.columns)])
+        options["params"] = inputs.expand(args.params, names)
+    tree = irtglmm.tree(fit, [data.frame[name] for name in data.by], kind=kind, **options)
+    tables = {
+        "out": lambda: tree.splits.set_index("node"),
+        "leaves": lambda: _by_case(tree.leaves.to_frame().join(tree.rules, on="leaf")),
+    }
+    return Analysis(tree, tree._sections(), [*fit.notes, *tree.notes], tables)

@@ -1,0 +1,79 @@
+"""Output files. In tables, no name or label can become a spreadsheet formula."""
+
+import io
+import re
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from irtglmm.errors import InputError, show
+from irtglmm.report.files import check_target
+
+_SUFFIXES = (".csv", ".tsv", ".xlsx")
+_MOST_SHEET_ROWS = 1_048_575
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+
+
+def targets(args: Namespace) -> dict[str, Path]:
+    """The file of each output option, checked before any work is done."""
+    source = Path(args.file).expanduser()
+    taken, found = {"the input": source.resolve()}, {}
+    for option in ("out", "persons", "leaves", "report"):
+        if (name := getattr(args, option, None)) is None:
+            continue
+        path = check_target(name)
+        for what, other in taken.items():
+            if path == other or (path.exists() and other.exists() and path.samefile(other)):
+                raise InputError(f"--{option} {show(name)} would overwrite {what}. Rename it.")
+        suffixes = (".html", ".htm") if option == "report" else _SUFFIXES
+        if Path(name).suffix.lower() not in suffixes:
+            raise InputError(f"--{option} {show(name)} must end in {' or '.join(suffixes)}.")
+        found[option] = taken[f"the file of --{option}"] = path
+    return found
+
+
+def table_bytes(table: pd.DataFrame, name: str) -> bytes:
+    """Write a table with its index, at full precision, in the format that `name` ends with."""
+    flat = table.reset_index(allow_duplicates=True)
+    suffix = Path(name).suffix.lower()
+    if suffix == ".xlsx":
+        return _workbook(flat)
+    for position, dtype in enumerate(flat.dtypes):
+        if dtype.kind not in "iufbM":
+            flat.isetitem(position, flat.iloc[:, position].astype(object).map(_inert))
+    flat.columns = flat.columns.map(_inert)
+    text = flat.to_csv(index=False, sep="\t" if suffix == ".tsv" else ",", lineterminator="\r\n")
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")  # Excel needs the mark
+
+
+def _inert(cell: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would evaluate."""
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def _workbook(flat: pd.DataFrame) -> bytes:
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+    if len(flat) > _MOST_SHEET_ROWS:
+        raise InputError(f"{len(flat):,} rows do not fit on a sheet. Write a .csv file instead.")
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("irtglmm")
+    sheet.freeze_panes = "B2"
+
+    def cell(value: Any) -> Any:
+        if pd.isna(value):
+            return None
+        if isinstance(value, int | float) and abs(value) != float("inf"):
+            return value
+        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", str(value)))
+        text.data_type = "s"
+        return text
+
+    for row in (flat.columns, *flat.astype(object).itertuples(index=False)):
+        sheet.append([cell(value) for value in row])
+    book.save(content := io.BytesIO())
+    return content.getvalue()

@@ -1,0 +1,84 @@
+"""Run a command, and turn whatever goes wrong into one line and an exit status."""
+
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+
+from irtglmm.cli.arguments import parse
+from irtglmm.cli.messages import in_flags, tell
+from irtglmm.errors import InputError, IrtglmmWarning
+
+FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED, BROKEN_PIPE = 1, 2, 3, 130, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the ``irtglmm`` command with these arguments, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        return _run(sys.argv[1:] if argv is None else argv)
+    except KeyboardInterrupt:
+        tell("interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:
+        _discard_output()
+        return BROKEN_PIPE
+    except InputError as error:
+        tell(f"error: {in_flags(str(error))}")
+        return BAD_INPUT
+    except MemoryError:
+        tell("error: There is not enough memory. Use fewer persons or items, or a larger machine.")
+    except OSError as error:
+        tell(f"error: {error}")
+        _discard_output()
+    except Exception as error:
+        if os.environ.get("IRTGLMM_DEBUG"):
+            raise
+        tell(
+            f"error: An unforeseen {type(error).__name__} ({error}). Set IRTGLMM_DEBUG=1 to see "
+            "where it arose."
+        )
+    return FAILED
+
+
+def _run(argv: Sequence[str]) -> int:
+    args = parse(argv)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", IrtglmmWarning)
+        from irtglmm.cli import commands, terminal
+
+        def warned() -> list[str]:
+            return list(dict.fromkeys(str(warning.message) for warning in caught))
+
+        try:
+            analysis, written = commands.run(args, warned)
+        except InputError as error:
+            raise InputError(_with_causes(str(error), warned())) from None
+    notes = dict.fromkeys(analysis.notes)
+    body = [part for part in analysis.sections if not (isinstance(part, str) and part in notes)]
+    remarks = [in_flags(note) for note in notes if note not in warned()]
+    try:
+        print(terminal.render([*body, "", *remarks]), flush=True)
+    finally:
+        for message in warned():
+            tell(f"warning: {in_flags(message)}")
+        for path in written:
+            tell(f"wrote {path}")
+    return 0 if analysis.converged else NOT_CONVERGED
+
+
+def _with_causes(error: str, warned: list[str]) -> str:
+    """Add the warnings about the column or value that an error opens with: they may explain it."""
+    named = re.search(r"'[^']+'", error)
+    causes = [text for text in warned if named and named.group() in text and text not in error]
+    return " ".join([error, *causes[:2]])
+
+
+def _discard_output() -> None:
+    """Keep Python from failing again when it flushes standard output at exit."""
+    if sys.stdout is sys.__stdout__:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

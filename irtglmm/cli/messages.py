@@ -1,0 +1,91 @@
+"""Messages on standard error, in the words of the command line."""
+
+import re
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+PATIENCE = 3.0
+"""Seconds before a step says that it is at work."""
+_REMINDER = 20.0
+_ARGUMENTS = "n_quad|n_resamples|n_jobs|weight_type|dif_type|min_size|max_depth|min_effect"
+_WORDS = "items|anchors|reference|kind|method|model|adjust|alpha|params|id|by|weights"
+_REWORDINGS = {
+    r"items= \(--items\)": "--items",
+    r"(set it to NaN, or )?(declare it with )read_table\(missing=[^)]*\) or ": r"\2",
+    r"read_table\(missing=[^)]*\) or ": "",
+    r"Turn a long table with long_to_wide": "If it has one row per response, add --long",
+    r" Drop it first to avoid this warning\.": "",
+    r"Make it numeric or an ordered Categorical": "List its levels with --order",
+    r" or an ordered Categorical": "",
+    r"\b([Dd]eclare (?:it|them|the value) missing)": r"\1 with --missing",
+    r"Use the model '": "Use --model '",
+    r"\b([Ss]et|[Cc]heck|Give|as) (sep|decimal|header)\b": r"\1 --\2",
+    r"(?<=: )(sep|decimal|header|sheet|encoding)(?= (is|must|does)\b)": r"--\1",
+    r"\b(name (?:its|the) encoding|Name a sheet)\b": lambda m: f"{m[1]} (--{m[1].split()[-1]})",
+    r"^(alpha|seed)(?= must)": r"--\1",
+    r"\bimpact=False": "--no-impact",
+    rf"(?<![\w'-])({_WORDS})=(?:['\"](\w+)['\"]|(?=[\s.,]))": lambda m: (
+        f"--{m[1]} {m[2] or ''}".strip()
+    ),
+    rf"(?<![\w'-])({_ARGUMENTS})\b(?:=['\"]?(\w+)['\"]?)?": lambda m: (
+        f"--{m[1].replace('_', '-')} {m[2] or ''}".strip()
+    ),
+}
+
+
+def in_flags(message: str) -> str:
+    """Reword a message that speaks of Python arguments so that it speaks of options."""
+    for pattern, words in _REWORDINGS.items():
+        message = re.sub(pattern, words, message)  # type: ignore[call-overload]
+    return message
+
+
+def printable(text: str) -> str:
+    """Keep text from a file on one line, and from steering the terminal."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", text)
+
+
+def tell(message: str) -> None:
+    """Print one line on standard error."""
+    with suppress(OSError):
+        print(f"irtglmm: {printable(message)}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def step(doing: str) -> Iterator[None]:
+    """Say what is being done, but only if it takes long."""
+    done, start = threading.Event(), time.monotonic()
+
+    def remind() -> None:
+        wait = PATIENCE
+        while not done.wait(wait):
+            tell(f"{doing} ({time.monotonic() - start:.0f} s so far)")
+            wait = _REMINDER
+
+    threading.Thread(target=remind, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
+
+
+@contextmanager
+def compile_notice() -> Iterator[None]:
+    """Say once that Numba is compiling. It sends no such event for code found in its cache."""
+    from numba.core import event
+
+    first = threading.Lock()
+
+    class Notice(event.Listener):
+        def on_start(self, _: object) -> None:
+            if first.acquire(blocking=False):
+                tell("compiling; this happens once, and later runs start quickly")
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Notice()):
+        yield

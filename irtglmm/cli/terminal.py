@@ -1,0 +1,69 @@
+"""Text and tables for a terminal of 100 columns."""
+
+import textwrap
+from collections.abc import Iterable
+from unicodedata import combining, east_asian_width
+
+import pandas as pd
+
+from irtglmm.cli.messages import printable
+from irtglmm.engine.results import Section, format_table
+
+COLUMNS = 100
+_WIDEST_CELL = 44
+
+
+def render(sections: Iterable[Section]) -> str:
+    """Wrap the text, and set each table between blank lines."""
+    lines: list[str] = []
+    for section in sections:
+        if isinstance(section, str):
+            for text in map(printable, section.split("\n")):
+                wrapped = textwrap.wrap(
+                    text, COLUMNS, subsequent_indent="  ", break_on_hyphens=False
+                )
+                lines += wrapped or [""]
+        else:
+            lines += ["", *_table(section), ""]
+    kept = [line for line, before in zip(lines, ["", *lines], strict=False) if line or before]
+    return "\n".join(kept).rstrip()
+
+
+def _table(table: pd.DataFrame) -> list[str]:
+    """Lay out a table, in several blocks that repeat its index if it is too wide."""
+    text, index = format_table(table), table.index
+    labels = [
+        _column(name or "", index.get_level_values(k), False) for k, name in enumerate(index.names)
+    ]
+    blocks: list[list[list[str]]] = [[]]
+    for name, cells in text.items():
+        column = _column(name, cells, table[name].dtype.kind in "iuf")
+        width = sum(_width(part[0]) + 2 for part in [*labels, *blocks[-1], column]) - 2
+        if width > COLUMNS and blocks[-1]:
+            blocks.append([])
+        blocks[-1].append(column)
+    lines = []
+    for block in blocks:
+        lines += ["  ".join(row).rstrip() for row in zip(*labels, *block, strict=True)] + [""]
+    return lines[:-1]
+
+
+def _column(name: object, cells: Iterable[object], right: bool) -> list[str]:
+    texts = [_shortened(printable(str(cell))) for cell in (name, *cells)]
+    widest = max(map(_width, texts))
+    gaps = [" " * (widest - _width(text)) for text in texts]
+    return [gap + text if right else text + gap for text, gap in zip(texts, gaps, strict=True)]
+
+
+def _shortened(text: str) -> str:
+    """Cut a long name in the middle, since names often differ at their ends."""
+    if _width(text) <= _WIDEST_CELL:
+        return text
+    half = (_WIDEST_CELL - 3) // (2 if _width(text) <= len(text) else 4)
+    return f"{text[:half]}...{text[-half:]}"
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    return sum(0 if combining(c) else 2 if east_asian_width(c) in "WF" else 1 for c in text)

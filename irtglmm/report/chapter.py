@@ -1,0 +1,37 @@
+"""What a report says of one result, before it is set as HTML."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+
+class Table(NamedTuple):
+    """A table under a `title`, with a `caption` that explains it and rows to be `marked`."""
+
+    title: str
+    caption: str
+    cells: pd.DataFrame
+    marked: Collection[Any] = ()
+
+
+class Plot(NamedTuple):
+    """A `kind` of `plot` of the chapter's result, for some `items` or for all."""
+
+    kind: str
+    caption: str
+    items: Any = None
+
+
+@dataclass(frozen=True)
+class Chapter:
+    """The parts of a report in their order. The first table is the main one."""
+
+    result: Any
+    title: str
+    sample: str
+    findings: Sequence[str]
+    tables: Sequence[Table]
+    plots: Sequence[Plot]
+    methods: str
