@@ -21,6 +21,8 @@ UNIFORM, THRESHOLDS, SLOPE, LATENT = range(4)
 _MOST_STEPS = 60
 _MOST_CELLS = 50_000_000
 _SD_FLOOR = 0.15
+_STEADY = 500  # responses to an item in a group
+_MOST_STAND_INS = 20_000
 
 
 class Basis(NamedTuple):
@@ -198,9 +200,32 @@ class ImpactModel:
         return np.append(suspects, self.impact)[self.basis.item]
 
     def by_stratum(self, fit: ImpactFit, theta: Floats | None = None) -> tuple[Floats, Floats]:
-        """Each stratum's score and information in the basis."""
+        """Each stratum's score and information in the basis.
+
+        With free slopes the last direction is the unit of ability, which stretches each stratum's
+        mean and SD alike. Only then is a change in every slope exactly a change in ability.
+        """
         theta = fit.found.theta if theta is None else theta
-        return fit.model.by_stratum(theta, self.basis.directions)
+        score, information = fit.model.by_stratum(theta, self.basis.directions, self._stand_ins)
+        if self.likelihood.model.slopes:
+            unit = fit.model.natural(theta)[:, -3:-1]
+            score[:, -1] = (score[:, -2:] * unit).sum(axis=1)
+            information[:, -1] = (information[:, -2:] * unit[:, :, None]).sum(axis=1)
+            information[:, :, -1] = (information[:, :, -2:] * unit[:, None]).sum(axis=2)
+        return score, information
+
+    @cached_property
+    def _stand_ins(self) -> Ints:
+        """How many to add to each stratum, for every group compared to have steady information."""
+        grouping = self.grouping
+        if not self.likelihood.model.slopes:
+            return np.zeros(len(grouping.counts), np.intp)
+        size = np.mean([counts.sum(axis=1) for counts in self.category_counts], axis=0)
+        if grouping.ordered:
+            nearer_end = np.minimum(np.cumsum(size), np.cumsum(size[::-1])[::-1])
+            size = np.maximum(nearer_end, grouping.compare(size).min())
+        extra = grouping.counts * np.maximum(_STEADY / size - 1, 0)
+        return np.ceil(extra * min(_MOST_STAND_INS / (extra.sum() or 1), 1) - 1e-6).astype(np.intp)
 
     def quadratics(self, fit: ImpactFit, theta: Floats | None = None) -> Quadratics:
         """The quadratics of the covariate's comparisons, at a fit's estimates or at `theta`."""

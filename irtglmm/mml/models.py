@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, softmax
 
-from irtglmm.arrays import Floats
+from irtglmm.arrays import Floats, Ints
 from irtglmm.errors import check_choice
 
 
@@ -61,6 +61,11 @@ class Item(NamedTuple):
         if self.graded:
             return -np.diff(expit(eta), axis=1, prepend=1.0, append=0.0)
         return softmax(np.pad(np.cumsum(eta, axis=1), ((0, 0), (1, 0))), axis=1)
+
+    def draw(self, ability: Floats, rng: np.random.Generator) -> Ints:
+        """One category at each ability."""
+        below = np.cumsum(self.probabilities(ability)[:, :-1], axis=1)
+        return (rng.random(len(ability))[:, None] > below).sum(axis=1)
 
     def expected(self, ability: Floats) -> Floats:
         """The expected score, with categories scored 0, 1, ..."""

@@ -124,9 +124,7 @@ class Sample:
         ability = mean + sd * rng.standard_normal(len(mean))
         table = {}
         for j, name in enumerate(self.responses.items):
-            below = np.cumsum(self.item(j).probabilities(ability)[:, :-1], axis=1)
-            drawn = (rng.random(len(ability))[:, None] > below).sum(axis=1)
-            values = np.array(self.responses.numbers(j))[drawn]
+            values = np.array(self.responses.numbers(j))[self.item(j).draw(ability, rng)]
             if (missing := self.responses.codes[j] < 0).any():
                 values[missing] = np.nan
             elif (values == np.round(values)).all():

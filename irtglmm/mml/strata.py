@@ -11,6 +11,7 @@ from irtglmm.engine.likelihood import Derivatives
 from irtglmm.engine.parameters import Parameters
 from irtglmm.mml.kernels import EXPECTED, OBSERVED
 from irtglmm.mml.likelihood import ItemLikelihood
+from irtglmm.mml.stand_ins import stand_ins
 from irtglmm.mml.units import Units
 
 
@@ -112,14 +113,21 @@ class Stratified:
         of_shifts = np.einsum("kme,ke->m", moves, gradient)
         return Derivatives(loglik, np.append(back @ gradient.sum(axis=0), of_shifts), result)
 
-    def by_stratum(self, theta: Floats, directions: Floats) -> tuple[Floats, Floats]:
+    def by_stratum(self, theta: Floats, directions: Floats, extra: Ints) -> tuple[Floats, Floats]:
         """Each stratum's score and information along natural `directions`.
 
         The information leaves out terms whose expectation is 0, so that it is exactly singular
-        along a mere change in the origin or unit of ability.
+        along a mere change in the origin or unit of ability. It is averaged over the stratum's
+        persons and its `extra` number of `stand_ins`.
         """
-        layout, constant = self.units.layout, self.likelihood.structure.constant
-        _, gradient, hessian = self._totals(theta, EXPECTED if layout.slopes else OBSERVED)
-        basis = np.zeros((len(directions), gradient.shape[1]))
-        basis[:, constant] = directions
-        return gradient @ basis.T, -basis @ hessian @ basis.T
+        units, constant = self.units, self.likelihood.structure.constant
+        mode = EXPECTED if units.layout.slopes else OBSERVED
+        _, gradient, hessian = self._totals(theta, mode)
+        if (some := extra > 0).any():
+            coefficients, hessian = self._coefficients(theta), hessian.copy()
+            drawn = stand_ins(units, coefficients, extra)
+            hessian[some] += drawn.totals(self.likelihood.grid, coefficients[some], mode)[2]
+            hessian /= 1 + (extra / np.bincount(units.stratum, units.weights))[:, None, None]
+        if len(constant) < gradient.shape[1]:
+            gradient, hessian = gradient[:, constant], hessian[:, constant][:, :, constant]
+        return gradient @ directions.T, -(directions @ hessian @ directions.T)

@@ -1,0 +1,41 @@
+"""Persons drawn from a fitted model, over whom its information can be averaged.
+
+With free slopes the expected information has no closed form, and that of a hundred real persons
+is noisy enough to be nearly singular by chance, which inflates a score test.
+"""
+
+import numpy as np
+from scipy.special import ndtri
+
+from irtglmm.arrays import Floats, Ints
+from irtglmm.mml.models import Item
+from irtglmm.mml.units import Units
+
+
+def stand_ins(units: Units, coefficients: Floats, sizes: Ints) -> Units:
+    """Draw ``sizes[k]`` persons with the covariates and missing responses of stratum k.
+
+    The strata of the result are those with a size above 0, numbered from 0. The draws are fixed,
+    and are dealt out by the data, so that no order of persons, items or strata can change them.
+    """
+    layout, first, seen = units.layout, units.layout.first, units.responses >= 0
+    items = np.argsort(coefficients[:, layout.pointer[first[-1] : -4]].sum(axis=0))
+    counts = np.bincount(units.stratum, units.weights)
+    points = np.bincount(units.stratum, units.weights * units.responses.sum(axis=1))
+    strata = np.lexsort((coefficients[:, layout.pointer[-4]], points, counts))
+    stratum = np.repeat(strata, sizes[strata])
+    place = np.concatenate([(np.arange(size) + 0.5) / size for size in sizes[strata] if size])
+    order = np.lexsort((*seen.T[items], *units.x[units.profile].T, units.stratum))
+    wanted = np.cumsum(counts)[stratum] - place * counts[stratum]
+    like = order[np.searchsorted(np.cumsum(units.weights[order]), wanted)]
+
+    parts = units.x[units.profile[like]][:, layout.column] * coefficients[stratum]
+    nu = layout.base + np.add.reduceat(parts, layout.pointer[:-1], axis=1)
+    rng = np.random.default_rng(0)
+    ability = nu[:, -3] + np.abs(nu[:, -2]) * np.exp(nu[:, -1] / 2) * ndtri(rng.random(len(nu)))
+    codes = np.empty((len(items), len(nu)), units.responses.dtype)
+    for j in items:
+        item = Item(j, nu[:, first[j] : first[j + 1]], nu[:, first[-1] + j], layout.graded)
+        codes[j] = np.where(seen[like, j], item.draw(ability, rng), -1)
+    number = (np.cumsum(sizes > 0) - 1)[stratum]
+    return Units.of(layout, units.x, units.profile[like], codes, np.ones(len(nu)), number)
