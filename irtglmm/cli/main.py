@@ -1,5 +1,7 @@
 """Run a command, and turn whatever goes wrong into one line and an exit status."""
 
+import atexit
+import gc
 import os
 import re
 import sys
@@ -15,9 +17,8 @@ FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED, BROKEN_PIPE = 1, 2, 3, 130, 141
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the ``irtglmm`` command with these arguments, and return its exit status."""
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+    if argv is None:
+        _set_up_process()
     try:
         return _run(sys.argv[1:] if argv is None else argv)
     except KeyboardInterrupt:
@@ -42,6 +43,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             "where it arose."
         )
     return FAILED
+
+
+def _set_up_process() -> None:
+    """Settings for a process that is ours alone, and that spends most of its life importing."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle workers spin; the kernels thread
+    gc.set_threshold(100_000)  # modules are not garbage, and searching them takes half a second
+    atexit.register(gc.freeze)
 
 
 def _run(argv: Sequence[str]) -> int:

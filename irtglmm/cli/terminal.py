@@ -2,12 +2,12 @@
 
 import textwrap
 from collections.abc import Iterable
-from unicodedata import combining, east_asian_width
 
 import pandas as pd
 
 from irtglmm.cli.messages import printable
 from irtglmm.engine.results import Section, format_table
+from irtglmm.report.words import text_width
 
 COLUMNS = 100
 _WIDEST_CELL = 44
@@ -37,8 +37,10 @@ def _table(table: pd.DataFrame) -> list[str]:
     ]
     blocks: list[list[list[str]]] = [[]]
     for name, cells in text.items():
+        if table[name].dtype == bool:
+            cells = ["yes" if cell else "" for cell in table[name]]
         column = _column(name, cells, table[name].dtype.kind in "iuf")
-        width = sum(_width(part[0]) + 2 for part in [*labels, *blocks[-1], column]) - 2
+        width = sum(text_width(part[0]) + 2 for part in [*labels, *blocks[-1], column]) - 2
         if width > COLUMNS and blocks[-1]:
             blocks.append([])
         blocks[-1].append(column)
@@ -50,20 +52,14 @@ def _table(table: pd.DataFrame) -> list[str]:
 
 def _column(name: object, cells: Iterable[object], right: bool) -> list[str]:
     texts = [_shortened(printable(str(cell))) for cell in (name, *cells)]
-    widest = max(map(_width, texts))
-    gaps = [" " * (widest - _width(text)) for text in texts]
+    widest = max(map(text_width, texts))
+    gaps = [" " * (widest - text_width(text)) for text in texts]
     return [gap + text if right else text + gap for text, gap in zip(texts, gaps, strict=True)]
 
 
 def _shortened(text: str) -> str:
     """Cut a long name in the middle, since names often differ at their ends."""
-    if _width(text) <= _WIDEST_CELL:
+    if text_width(text) <= _WIDEST_CELL:
         return text
-    half = (_WIDEST_CELL - 3) // (2 if _width(text) <= len(text) else 4)
+    half = (_WIDEST_CELL - 3) // (2 if text_width(text) <= len(text) else 4)
     return f"{text[:half]}...{text[-half:]}"
-
-
-def _width(text: str) -> int:
-    if text.isascii():
-        return len(text)
-    return sum(0 if combining(c) else 2 if east_asian_width(c) in "WF" else 1 for c in text)

@@ -82,7 +82,7 @@ def _direction(result: DifResult) -> str:
         left = style.label(groups[0], 25) if len(groups) == 1 else "the focal group"
         right = style.label(result.reference, 25)
     whose = " of the most extreme group" * (result.kind == "nominal" and len(groups) > _MOST_SERIES)
-    return f"← favours {left}      favours {right} →\nEffect{whose} in logits, with 95% interval"
+    return f"← favours {left}  |  favours {right} →\nEffect{whose} in logits, with 95% interval"
 
 
 def _title(result: DifResult, what: str) -> str:

@@ -23,12 +23,13 @@ from irtglmm.report.chapter import Chapter, Plot, Table
 from irtglmm.report.dif_chapter import dif_chapter
 from irtglmm.report.files import check_target, write_files
 from irtglmm.report.fit_chapter import fit_chapter
-from irtglmm.report.plot import draw, lay_out, panels
+from irtglmm.report.plot import panels
+from irtglmm.report.style import Panel, title_pad
 from irtglmm.report.tree_chapter import tree_chapter
-from irtglmm.report.words import name
+from irtglmm.report.words import name, text_width
 
 # Text stays text, so the browser's fonts show any script. The salt makes the file reproducible.
-_SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "irtglmm", "text.hinting": "none"}
+_SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "irtglmm", "savefig.bbox": None}
 _METADATA = ("Creator", "Date", "Format", "Type")
 
 
@@ -65,7 +66,7 @@ def report_bytes(
     template = environment.from_string((files(__package__) / "page.html").read_text("utf-8"))
     html = template.render(
         chapters=_chapters(result), source=source, reading=reading, cautions=cautions,
-        version=__version__, cells_of=_cells, image_of=_image,
+        version=__version__, cells_of=_cells, images_of=_images,
     )  # fmt: skip
     return html.encode("utf-8", "backslashreplace")
 
@@ -98,13 +99,24 @@ def _cells(table: Table) -> dict[str, Any]:
     }
 
 
-def _image(result: Any, plot: Plot) -> str:
-    """Draw a plot as an SVG data address, without pyplot."""
-    chosen, content = panels(result, plot.kind, plot.items), io.BytesIO()
+def _images(result: Any, plot: Plot) -> list[str]:
+    """Draw each panel of a plot as an SVG data address."""
     with rc_context(_SVG), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        axes = lay_out(chosen, Figure)
-        draw(chosen, axes)
-        figure: Any = axes[0].figure
-        figure.savefig(content, format="svg", metadata=dict.fromkeys(_METADATA))
-    return f"data:image/svg+xml;base64,{b64encode(content.getvalue()).decode()}"
+        drawn = map(_svg, panels(result, plot.kind, plot.items))
+        return [f"data:image/svg+xml;base64,{b64encode(svg).decode()}" for svg in drawn]
+
+
+def _svg(panel: Panel) -> bytes:
+    """Margins are reckoned: a layout engine would double the time, and cannot know the fonts."""
+    figure = Figure((panel.width, panel.height), layout="none")
+    ax = figure.add_axes((0, 0, 1, 1))
+    panel.on(ax)
+    names = [tick.get_text() for tick in ax.yaxis.get_majorticklabels()]
+    left = 0.2 + 0.25 * bool(ax.get_ylabel()) + 0.085 * max(map(text_width, names), default=0)
+    bottom, top = 0.7, 0.25 + title_pad(ax) / 72
+    figure.set_figwidth(width := left + panel.width - 0.3)
+    size = (panel.width - 0.5) / width, 1 - (bottom + top) / panel.height
+    ax.set_position((left / width, bottom / panel.height, *size))
+    figure.savefig(content := io.BytesIO(), format="svg", metadata=dict.fromkeys(_METADATA))
+    return content.getvalue()

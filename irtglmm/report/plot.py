@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from irtglmm.engine.fit import Fit
 from irtglmm.errors import InputError, check_choice, counted
@@ -55,13 +54,9 @@ def plot(result: Any, ax: Any = None, *, kind: str | None = None, items: Any = N
     'Wright map'
     """
     chosen = panels(result, kind, items)
-    if ax is None:
-        from matplotlib import pyplot
-
-        axes = lay_out(chosen, pyplot.figure)
-    else:
-        axes = _divided(ax, len(chosen))
-    draw(chosen, axes)
+    axes = _new_axes(chosen) if ax is None else _divided(ax, len(chosen))
+    for panel, one in zip(chosen, axes, strict=True):
+        panel.on(one)
     return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
 
 
@@ -94,21 +89,16 @@ def _plotters(result: Any) -> dict[str, Plotter]:
     raise InputError(f"plot needs a fit, a test or an analysis, not {type(result).__name__}.")
 
 
-def lay_out(chosen: list[Panel], new_figure: Callable[..., Figure]) -> list[Axes]:
+def _new_axes(chosen: list[Panel]) -> list[Axes]:
     """Make a figure with an Axes for each panel: side by side if they are narrow."""
+    from matplotlib import pyplot
+
     widths, heights = [panel.width for panel in chosen], [panel.height for panel in chosen]
     if max(widths) < 5:
-        figure = new_figure(figsize=(sum(widths), max(heights)), layout="constrained")
+        figure = pyplot.figure(figsize=(sum(widths), max(heights)), layout="constrained")
         return list(figure.subplots(1, len(chosen), squeeze=False).flat)
-    figure = new_figure(figsize=(max(widths), sum(heights)), layout="constrained")
+    figure = pyplot.figure(figsize=(max(widths), sum(heights)), layout="constrained")
     return list(figure.subplots(len(chosen), squeeze=False, height_ratios=heights).flat)
-
-
-def draw(chosen: list[Panel], axes: list[Axes]) -> None:
-    """Draw each panel on its Axes."""
-    for panel, ax in zip(chosen, axes, strict=True):
-        ax.tick_params(labelsize=8)
-        panel.draw(ax)
 
 
 def _divided(ax: Any, n: int) -> list[Axes]:

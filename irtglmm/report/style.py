@@ -33,6 +33,11 @@ class Panel(NamedTuple):
     width: float = WIDTH
     height: float = 4.2
 
+    def on(self, ax: Axes) -> None:
+        """Draw the panel."""
+        ax.tick_params(labelsize=8)
+        self.draw(ax)
+
 
 class Look(NamedTuple):
     """How one series is drawn. Series differ in line and marker as well as in colour."""
@@ -66,11 +71,16 @@ def write(ax: Axes, x: float, y: float, text: str, size: float = 8, **options: A
 def finish(ax: Axes, title: str, x: str = "", y: str = "") -> None:
     """Add the title and the axis labels, and take away the box."""
     # A given y spares Matplotlib from measuring every tick label to place the title.
-    pad = 8 if (key := ax.get_legend()) is None else 10 + 13 * int(key.get_gid() or 1)
-    ax.set_title(title, loc="left", y=1, pad=pad, fontsize=11, fontweight="bold", **PLAIN)
+    ax.set_title(title, loc="left", y=1, pad=title_pad(ax), fontsize=11, fontweight="bold", **PLAIN)
     ax.set_xlabel(x, fontsize=9, **PLAIN)
     ax.set_ylabel(y, fontsize=9, **PLAIN)
     ax.spines[["top", "right"]].set_visible(False)
+
+
+def title_pad(ax: Axes) -> int:
+    """The points between a plot and its title, which hold the rows of the key."""
+    key = ax.get_legend()
+    return 8 if key is None else 10 + 13 * int(key.get_gid() or 1)
 
 
 def legend(ax: Axes, looks: Sequence[tuple[object, Look]]) -> None:

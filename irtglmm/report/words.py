@@ -1,6 +1,7 @@
 """Phrases that plots and reports share."""
 
 from collections.abc import Iterable
+from unicodedata import combining, east_asian_width
 
 from irtglmm.engine.results import format_p
 from irtglmm.errors import show
@@ -27,3 +28,10 @@ def joined(values: Iterable[object], most: int = 20) -> str:
 def model_name(title: str) -> str:
     """Write an item model's title for the middle of a sentence."""
     return title if title.startswith("Rasch") else title[0].lower() + title[1:]
+
+
+def text_width(text: str) -> int:
+    """The columns that some text fills: two for a Chinese character, none for an accent."""
+    if text.isascii():
+        return len(text)
+    return sum(0 if combining(c) else 2 if east_asian_width(c) in "WF" else 1 for c in text)
