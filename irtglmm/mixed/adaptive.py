@@ -50,6 +50,10 @@ def find_frames(rows: Rows, s: float, base: Floats, w: Floats, guess: Floats) ->
     state[:, q] = -np.inf
     roots = np.zeros((n, q, q))
     settled = False
+    if parabola := rows.family.stand_in(rows.y, base, s):
+        u[:] = 0
+        kernels.climb(rows.starts, w, *parabola, u, state.copy(), roots)
+        state[:, :q] = u[:, :, 0]
     for _ in range(_MOST_STEPS):
         eta = kernels.predictors(rows.starts, base, w, u)[:, 0]
         step = kernels.climb(rows.starts, w, *rows.density(eta, s, 2).f, u, state, roots)

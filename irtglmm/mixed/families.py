@@ -64,6 +64,10 @@ class Family(ABC):
         """Put the responses on the scale of the link, kept finite, to start a fit."""
         return np.log(y)
 
+    def stand_in(self, y: Floats, eta: Floats, s: float) -> list[Floats] | None:
+        """If f is not concave, give a parabola at its peak that leads the search for a mode."""
+        return None
+
     def start(self, y: Floats, eta: Floats) -> float:
         """Guess s from the residuals of a fit without random effects."""
         return 0.0
@@ -267,6 +271,11 @@ class InverseGaussian(_Deviance):
         ratio = bounded_exp(np.log(y) - eta)
         higher = [(-1) ** i * ratio * (1 - 2 ** (i - 1) * ratio) / y for i in range(1, order + 1)]
         return [(ratio - 1) ** 2 / (-2 * y), *higher]
+
+    def stand_in(self, y: Floats, eta: Floats, s: float) -> list[Floats]:
+        # f is flat where the mean is far above y, and there the prior makes a false mode.
+        weight, gap = bounded_exp(s) / y, np.log(y) - eta
+        return [-weight * gap**2 / 2, weight * gap, -weight]
 
     def constant(self, y: Floats, trials: Floats, s: float) -> list[Floats]:
         value = (s - np.log(2 * np.pi) - 3 * np.log(y)) / 2

@@ -120,6 +120,9 @@ class Laplace:
         """Climb to the mode by Newton's method, with shorter steps where it overshoots."""
         layout, w = self.layout, self.w
         best, best_value, settled = np.zeros(len(u)), -np.inf, False
+        parabola = self.rows.family.stand_in(self.rows.y, base, self.point.s)
+        if parabola and (factor := self._factor(parabola[2])):
+            best = u = factor.solve(layout.collect(w, parabola[1]))
         for _ in range(_MOST_STEPS):
             eta = layout.predict(base, w, u)
             f = self.rows.density(eta, self.point.s, 2).f

@@ -53,9 +53,10 @@ class Rows:
 
     def take(self, rows: slice | Ints, starts: Ints) -> "Rows":
         """Keep some rows, grouped into cases by `starts`."""
-        y, trials, offset, x, z, levels = (
-            part[rows] for part in (self.y, self.trials, self.offset, self.x, self.z, self.levels)
+        y, trials, offset, z, levels = (
+            part[rows] for part in (self.y, self.trials, self.offset, self.z, self.levels)
         )
+        x = _run_of(self.x, rows) if isinstance(rows, slice) else self.x[rows]
         return Rows(
             self.family, y, trials, offset, x, z, levels, starts, self.factor_of, self.entries
         )
@@ -93,6 +94,14 @@ class Rows:
     def spread(self, values: Floats) -> Floats:
         """Repeat each case's values for its rows."""
         return np.repeat(values, np.diff(self.starts), axis=0)
+
+
+def _run_of(x: sparse.csr_array, rows: slice) -> sparse.csr_array:
+    """Return x[rows], without SciPy's search of every row for a range of columns."""
+    indptr = x.indptr[rows.start : rows.stop + 1]
+    entries = slice(indptr[0], indptr[-1])
+    parts = x.data[entries], x.indices[entries], indptr - indptr[0]
+    return sparse.csr_array(parts, shape=(len(indptr) - 1, x.shape[1]))
 
 
 class NoMode(ArithmeticError):

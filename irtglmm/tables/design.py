@@ -15,9 +15,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from irtglmm.arrays import Floats, Ints
+from irtglmm.arrays import Floats, Ints, Mask
 from irtglmm.errors import InputError, counted, listing, show, unknown
 from irtglmm.tables.covariates import factorize
+from irtglmm.tables.plain_terms import PlainTerms
 
 MOST_PARAMETERS = 3000
 _TOKEN = re.compile(r"""`([^`]*)`|"[^"]*"|'[^']*'|(?<![\w.])([^\W\d][\w.]*)(\s*(?:\(|=(?!=)))?""")
@@ -99,41 +100,39 @@ class Design:
 
     def matrix(self, frame: pd.DataFrame) -> sparse.csr_matrix:
         """Build the columns for new rows, refusing missing values and unseen levels."""
-        if self.spec is None:
-            return _ones(len(frame))
-        data = _prepared(frame, self.used, self.levels)
+        data, _ = _prepared(frame, self.used, self.levels)
+        if isinstance(self.spec, PlainTerms):
+            return _finite(self.spec.matrix(data, len(frame)), self.names)
         with _explained(self.terms, self.used):
-            built = self.spec.get_model_matrix(data, context={})
+            built = self.spec.get_model_matrix(_table(data, len(frame)), context={})
         return _finite(built, self.names)
 
 
 def build_design(terms: str, frame: pd.DataFrame) -> tuple[Design, sparse.csr_matrix]:
     """Build the sparse design matrix of complete rows. Text and categories are dummy coded."""
-    from formulaic import model_matrix
+    from formulaic import Formula, model_matrix
 
     text, used = _disguise(terms, frame.columns)
-    if text.strip() == "1":
-        return Design(terms, ("Intercept",), np.zeros(1, np.intp), [], {}, None), _ones(len(frame))
-    levels = {name: factorize(frame[name])[1] for name in used if _is_factor(frame[name])}
+    data, levels = _prepared(frame, used)
     for name, values in levels.items():
         if len(values) > MOST_PARAMETERS:
             raise InputError(
                 f"The column {show(name)} has {len(values):,} levels ({listing(values, 3)}); a "
                 f"model may have {MOST_PARAMETERS:,} parameters. Is it numbers stored as text?"
             )
-    data = _prepared(frame, used, levels)
     with _explained(terms, used):
-        built = model_matrix(text, data, output="sparse", na_action="ignore", context={})
-    spec = built.model_spec
+        parsed = Formula(text)
+        spec: Any = PlainTerms.of([[f.expr for f in term.factors] for term in parsed], data)
+        if spec is None:
+            table = _table(data, len(frame))
+            built = model_matrix(parsed, table, output="sparse", na_action="ignore", context={})
+            spec = built.model_spec
+            widths = [len(indices) for indices in spec.term_indices.values()]
+        else:
+            built, widths = spec.matrix(data, len(frame)), spec.widths
     names = tuple(_restore(name, used) for name in spec.column_names)
-    term_of_column = np.zeros(len(names), np.intp)
-    for position, indices in enumerate(spec.term_indices.values()):
-        term_of_column[list(indices)] = position
+    term_of_column = np.repeat(np.arange(len(widths)), widths)
     return Design(terms, names, term_of_column, used, levels, spec), _finite(built, names)
-
-
-def _ones(n: int) -> sparse.csr_matrix:
-    return sparse.csr_matrix((np.ones(n), np.zeros(n, np.int32), np.arange(n + 1)), shape=(n, 1))
 
 
 def evaluate(expression: str, frame: pd.DataFrame) -> Floats:
@@ -143,45 +142,58 @@ def evaluate(expression: str, frame: pd.DataFrame) -> Floats:
     text, used = _disguise(expression, frame.columns)
     if not used:
         raise InputError(f"{show(expression)} uses no column of the data. Make it a column.")
-    levels = {name: factorize(frame[name])[1] for name in used if _is_factor(frame[name])}
+    data, levels = _prepared(frame, used)
     if levels and _ALIAS.fullmatch(text.strip()):
         found = listing(levels[used[0]], 3)
         raise InputError(f"The column {show(used[0])} must hold numbers, not {found}.")
-    data = _prepared(frame, used, levels)
     with _explained(expression, used):
-        terms = f"0 + I(1.0 * ({text}))"
-        built = model_matrix(terms, data, output="sparse", na_action="ignore", context={})
+        terms, table = f"0 + I(1.0 * ({text}))", _table(data, len(frame))
+        built = model_matrix(terms, table, output="sparse", na_action="ignore", context={})
     return _finite(built, (expression,)).toarray()[:, 0]
 
 
-def _is_factor(column: pd.Series) -> bool:
-    return column.dtype.kind not in "iufb"
-
-
-def _prepared(frame: pd.DataFrame, used: list[str], levels: dict[str, pd.Index]) -> pd.DataFrame:
+def _prepared(
+    frame: pd.DataFrame, used: list[str], fitted: dict[str, pd.Index] | None = None
+) -> tuple[dict[str, Any], dict[str, pd.Index]]:
+    """Return the columns by their identifiers, and the levels of factors, as `fitted` or afresh."""
     data: dict[str, Any] = {}
+    levels = dict(fitted or {})
     for position, name in enumerate(used):
         if name not in frame.columns:
             raise unknown("column", name, frame.columns)
         column = frame[name]
-        if column.hasnans:
-            rows = counted(int(column.isna().sum()), "row")
-            raise InputError(f"The column {show(name)} is missing in {rows}.")
-        if name in levels:
+        if name in levels or column.dtype.kind not in "iufb":
             codes, found = factorize(column)
-            known = levels[name].get_indexer(found)
+            _refuse_missing(name, codes < 0)
+            if fitted is not None and name not in fitted:
+                raise InputError(f"The column {show(name)} held numbers when the model was fitted.")
+            known = levels.setdefault(name, found).get_indexer(found)
             if (known < 0).any():
                 raise InputError(
                     f"The column {show(name)} has the level {listing(found[known < 0])}, which the "
                     f"model was not fitted on. Its levels are {listing(levels[name])}."
                 )
             values = pd.Categorical.from_codes(known[codes], categories=levels[name])
-        elif _is_factor(column):
-            raise InputError(f"The column {show(name)} held numbers when the model was fitted.")
         else:
-            values = column.to_numpy(float if column.dtype.kind == "b" else None)
+            values = column.to_numpy(_wide_type(column.dtype))
+            _refuse_missing(name, np.isnan(values))
         data[f"zq{position}qz"] = values
-    return pd.DataFrame(data, index=pd.RangeIndex(len(frame)))
+    return data, levels
+
+
+def _wide_type(dtype: Any) -> type:
+    """Whole numbers stay whole, for the labels of factor(), but cannot wrap round in 8 bits."""
+    return np.int64 if dtype.kind in "iu" and isinstance(dtype, np.dtype) else float
+
+
+def _refuse_missing(name: str, missing: Mask) -> None:
+    if missing.any():
+        rows = counted(int(missing.sum()), "row")
+        raise InputError(f"The column {show(name)} is missing in {rows}.")
+
+
+def _table(data: dict[str, Any], n: int) -> pd.DataFrame:
+    return pd.DataFrame(data, index=pd.RangeIndex(n))
 
 
 def _finite(built: Any, names: tuple[str, ...]) -> sparse.csr_matrix:
