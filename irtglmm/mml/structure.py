@@ -62,6 +62,11 @@ class Structure:
         return self.layout.base + np.add.reduceat(parts, self.constant, axis=1)
 
     @cached_property
+    def jacobian(self) -> Floats:
+        """d(natural parameters) / d(parameters), where all covariates are 0."""
+        return self.chain[self.constant].toarray()
+
+    @cached_property
     def back(self) -> sparse.csr_matrix:
         """The transpose of `chain`."""
         return self.chain.T.tocsr()
