@@ -102,7 +102,7 @@ def _natural_kind(series: pd.Series, levels: pd.Index) -> tuple[str, str]:
 
 def _check_groups(name: str, levels: pd.Index) -> None:
     if levels.inferred_type in ("string", "mixed", "mixed-integer") and len(levels) > 10:
-        text = levels[np.isnan(pd.to_numeric(levels, errors="coerce").to_numpy(float))]
+        text = levels[~np.isfinite(pd.to_numeric(levels, errors="coerce").to_numpy(float))]
         if 0 < len(text) <= len(levels) // 5:
             raise InputError(
                 f"The covariate {show(name)} holds numbers and the text {listing(text)}. "
