@@ -7,9 +7,20 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from irtglmm.engine.repeat import seed_sequence
 from irtglmm.engine.results import Result, Section
 from irtglmm.engine.solution import Solution
-from irtglmm.errors import InputError, check_choice, check_fraction, counted, show, warn
+from irtglmm.errors import (
+    AccuracyWarning,
+    InputError,
+    check_choice,
+    check_fraction,
+    counted,
+    show,
+    warn,
+)
+
+_FEW_CLUSTERS = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -166,6 +177,9 @@ class Fit(Result):
                 raise InputError(f"cluster is missing for {missing}. Give every case a cluster.")
             if len(found) < 2:
                 raise InputError(f"cluster has the one value {show(found[0])}; it needs many.")
+            if len(found) < _FEW_CLUSTERS:
+                message = f"With only {len(found)} clusters, cluster-robust SEs are unreliable"
+                warn(f"{message}. Put the grouping in the model instead.", AccuracyWarning)
         return pd.DataFrame(self._solution.covariance(kind, ranpar, codes), labels, labels)
 
     def se(self, kind: str | None = None, ranpar: str = "var", cluster: Any = None) -> pd.Series:
@@ -253,7 +267,8 @@ class Fit(Result):
         Series or DataFrame
             One value per row for a `glmm`; persons by items for an item model.
         """
-        rng = np.random.default_rng(seed)
+        given = isinstance(seed, np.random.Generator)
+        rng = seed if given else np.random.default_rng(seed_sequence(seed))
         return _detached(self._solution.likelihood.simulate(self._solution.theta, rng))
 
     def random_effects(self, group: str | None = None) -> pd.DataFrame:

@@ -1,11 +1,12 @@
 """Compile kernels, and run them on threads in chunks that do not depend on the thread count."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
-from functools import cache
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import cache, lru_cache, wraps
 from pathlib import Path
 from typing import Any, TypeVar
 from zlib import crc32
@@ -13,12 +14,12 @@ from zlib import crc32
 import numba
 import numpy as np
 from numba.extending import is_jitted
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 _COST_OF_A_CHUNK = 200_000
 _MOST_CHUNKS = 16
 _local = threading.local()
-_blas_lock, _blas_limit, _blas_users = threading.Lock(), ExitStack(), 0
 
 
 def kernel(function: Any = None, *, inline: bool = False, fastmath: bool = False) -> Any:
@@ -85,34 +86,49 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="irtglmm")
 
 
-@cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
+def shared_setting(
+    setting: Callable[[], AbstractContextManager[Any]],
+) -> Callable[[], AbstractContextManager[None]]:
+    """Let threads share a process-wide setting: the first in makes it, the last out undoes it."""
+    lock, undo, users = threading.Lock(), ExitStack(), 0
 
+    @contextmanager
+    @wraps(setting)
+    def shared() -> Iterator[None]:
+        nonlocal users
+        with lock:
+            if not users:
+                undo.enter_context(setting())
+            users += 1
+        try:
+            yield
+        finally:
+            with lock:
+                users -= 1
+                if not users:
+                    undo.close()
+
+    return shared
+
+
+def native_pools(api: str) -> Any:
+    """The thread pools of the loaded "blas" or "openmp" libraries."""
+    return _find_pools(len(sys.modules)).select(user_api=api)
+
+
+@lru_cache(maxsize=1)
+def _find_pools(n_modules: int) -> Any:
+    """The search is slow, so it is repeated only after an import, which may load a library."""
     # glibc hands freed memory back to the system, to fault it in again for the next temporary,
     # until it has once seen a large block freed. This one is never touched, so it costs nothing.
     np.empty(30_000_000, np.uint8)
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController()
 
 
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    """Keep BLAS to one thread: its workers spin against ours, and can slow a fit tenfold.
-
-    The limit holds for the whole process, so the first thread in sets it and the last out lifts it.
-    """
-    global _blas_users
-    with _blas_lock:
-        if not _blas_users:
-            _blas_limit.enter_context(_blas().limit(limits=1))
-        _blas_users += 1
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            _blas_users -= 1
-            if not _blas_users:
-                _blas_limit.close()
+@shared_setting
+def serial_blas() -> Any:
+    """Keep BLAS to one thread: its workers spin against ours, and can slow a fit tenfold."""
+    return native_pools("blas").limit(limits=1)
 
 
 def in_chunks(work: Callable[[int, int], T], n: int, cost: float) -> list[T]:

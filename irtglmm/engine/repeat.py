@@ -5,13 +5,13 @@ import threading
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from irtglmm.engine.jit import n_threads, thread_limit
+from irtglmm.engine.jit import n_threads, native_pools, serial_blas, shared_setting, thread_limit
 from irtglmm.errors import InputError, check_count, counted, show, warn
 
 Task = Callable[[np.random.Generator], Any]
@@ -86,7 +86,7 @@ def repeat(
         if jobs == 1:
             runs = _batch(task, root, range(n), n_threads(), bar.update)
         else:
-            with _process.entered():  # for workers that are threads of this process
+            with _as_in_a_run():  # for workers that are threads of this process
                 for batch in _in_parallel(task, root, n, jobs):
                     runs += batch
                     bar.update(len(batch))
@@ -141,7 +141,7 @@ def _batch(
     tick: Callable[[], Any] | None = None,
 ) -> list[_Run]:
     runs, outer = [], getattr(_local, "warned", None)
-    with _process.entered(), thread_limit(threads):
+    with _as_in_a_run(), thread_limit(threads):
         for i in numbers:
             child = np.random.SeedSequence(root.entropy, spawn_key=(*root.spawn_key, i))
             warned: dict[str, str] = {}
@@ -157,37 +157,17 @@ def _batch(
     return runs
 
 
-class _Process:
-    """The process-wide settings of a run: one BLAS thread, and warnings sent to their run.
+@contextmanager
+def _as_in_a_run() -> Iterator[None]:
+    """BLAS has one thread in serial runs too, since its rounding depends on that."""
+    with serial_blas(), native_pools("openmp").limit(limits=1), _warnings_go_to_their_run():
+        yield
 
-    A worker may run batches on several threads, so the first in sets them and the last out
-    restores them. BLAS has one thread in serial runs too, since its rounding depends on that.
-    """
 
-    def __init__(self) -> None:
-        self._lock, self._inside, self._restore = threading.Lock(), 0, ExitStack()
-
-    @contextmanager
-    def entered(self) -> Iterator[None]:
-        from threadpoolctl import ThreadpoolController
-
-        pools = ThreadpoolController()
-        with self._lock:
-            if not self._inside:
-                self._apply(pools.select(user_api="blas"))
-            self._inside += 1
-        try:
-            with pools.select(user_api="openmp").limit(limits=1):  # each thread has its own
-                yield
-        finally:
-            with self._lock:
-                self._inside -= 1
-                if not self._inside:
-                    self._restore.close()
-
-    def _apply(self, blas: Any) -> None:
-        self._restore.enter_context(blas.limit(limits=1))
-        self._restore.enter_context(warnings.catch_warnings())
+@shared_setting
+@contextmanager
+def _warnings_go_to_their_run() -> Iterator[None]:
+    with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
         warnings.simplefilter("always", RuntimeWarning)
         elsewhere = warnings.showwarning
@@ -200,6 +180,4 @@ class _Process:
                 warned.setdefault(category.__name__, str(message))
 
         warnings.showwarning = record
-
-
-_process = _Process()
+        yield

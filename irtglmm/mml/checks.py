@@ -1,4 +1,4 @@
-"""Warn of what is wrong with a fitted item model: reversed items, or too coarse a grid."""
+"""Warn of what is wrong with a fitted item model: reversed or steep items, or a coarse grid."""
 
 import numpy as np
 
@@ -7,32 +7,58 @@ from irtglmm.errors import AccuracyWarning, listing, warn
 from irtglmm.mml.kernels import Grid
 from irtglmm.mml.likelihood import MOST_NODES, ItemLikelihood
 
-_REVERSED_Z = -2.5
+_BEYOND_CHANCE = 2.5
+_CLEAR_CORRELATION = 0.15
+_STEEP = 5.0
 _ENOUGH_UNITS = 2000
 
 
 def check_fit(likelihood: ItemLikelihood, solution: Solution) -> tuple[str, ...]:
     """Give the warnings, and return them."""
-    notes = []
+    notes = _reversed(likelihood, solution)
+    if solution.converged:
+        notes += _unbounded_slopes(likelihood, solution) + _coarse_grid(likelihood, solution)
+    return notes
+
+
+def _reversed(likelihood: ItemLikelihood, solution: Solution) -> tuple[str, ...]:
+    """An item is reversed if it would be a sound one when turned round; if not, it is just weak."""
     correlation, n = likelihood.rest_correlations
-    reversed_ = correlation * np.sqrt(n) < _REVERSED_Z
+    size, direction = np.abs(correlation), correlation
+    sound = size > min(_CLEAR_CORRELATION, float(np.median(size)) / 2)
     if likelihood.model.slopes:
-        slopes = np.array([item.a for item in likelihood.fitted(solution.theta).items_at()])
-        reversed_ = slopes < 0 if solution.converged else reversed_ & (slopes < 0)
-    if reversed_.any():
-        names = listing((likelihood.responses.items[j] for j in np.flatnonzero(reversed_)), 30)
-        sign = "slope" if likelihood.model.slopes else "correlation with the rest of the test"
-        message = f"The {sign} is negative for {names}, which may be reversed. Check the key."
-        notes.append(warn(message))
-    if solution.converged and (error := _grid_error(likelihood, solution)) > 1e-3:
-        finer = min(MOST_NODES, 3 * likelihood.n_quad - 2)
-        message = (
-            f"{likelihood.n_quad} quadrature nodes are too coarse for a test this long or "
-            f"abilities this spread: a person's log-likelihood is off by {error:.1g} on average. "
-            f"Refit with n_quad={finer}."
-        )
-        notes.append(warn(message, AccuracyWarning))
-    return tuple(notes)
+        direction = np.array([item.a for item in likelihood.fitted(solution.theta).items_at()])
+    found = np.flatnonzero((direction < 0) & sound & (size * np.sqrt(n) > _BEYOND_CHANCE))
+    if not len(found):
+        return ()
+    names = listing((likelihood.responses.items[j] for j in found), 30)
+    sign = "slope" if likelihood.model.slopes else "correlation with the rest of the test"
+    return (warn(f"The {sign} is negative for {names}, which may be reversed. Check the key."),)
+
+
+def _unbounded_slopes(likelihood: ItemLikelihood, solution: Solution) -> tuple[str, ...]:
+    """A slope on its way to infinity may come to rest on a ripple of the grid."""
+    steep = (likelihood.steepness(solution.theta) > _STEEP) & likelihood.model.slopes
+    if steep.any():
+        steep &= 4 * np.diag(solution.covariance(ranpar="theta")) > solution.theta**2
+    if not steep.any():
+        return ()
+    names = solution.named(steep)
+    message = (
+        f"The data hardly bound {listing(names, 30)}: over {_STEEP:g}, and under twice its SE."
+    )
+    return (warn(f"{message} {likelihood.explain_runaway(names)}"),)
+
+
+def _coarse_grid(likelihood: ItemLikelihood, solution: Solution) -> tuple[str, ...]:
+    if (error := _grid_error(likelihood, solution)) <= 1e-3:
+        return ()
+    message = (
+        f"{likelihood.n_quad} quadrature nodes are too coarse for a test this long or "
+        f"abilities this spread: a person's log-likelihood is off by {error:.1g} on average. "
+        f"Refit with n_quad={min(MOST_NODES, 3 * likelihood.n_quad - 2)}."
+    )
+    return (warn(message, AccuracyWarning),)
 
 
 def _grid_error(likelihood: ItemLikelihood, solution: Solution) -> float:

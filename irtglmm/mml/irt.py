@@ -1,5 +1,6 @@
 """Fit item response models to a wide table."""
 
+import re
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from irtglmm.engine.cases import Cases
 from irtglmm.engine.fit import Fit, announce
+from irtglmm.engine.jit import serial_blas
 from irtglmm.engine.solution import solve
 from irtglmm.errors import InputError, counted, listing, show, warn
 from irtglmm.mml.checks import check_fit
@@ -72,11 +74,12 @@ def irt(
     >>> round(ig.irt(ig.datasets.load("lsat7"), model="2pl").loglik, 2)
     -2658.81
     """
-    likelihood = item_likelihood(
-        wide, items, model, id, mean, variance, item_design, weights, n_quad, weight_type
-    )
-    solution = solve(likelihood)
-    return announce(solution, check_fit(likelihood, solution))
+    with serial_blas():
+        likelihood = item_likelihood(
+            wide, items, model, id, mean, variance, item_design, weights, n_quad, weight_type
+        )
+        solution = solve(likelihood)
+        return announce(solution, check_fit(likelihood, solution))
 
 
 def rasch(
@@ -170,12 +173,22 @@ def _choose_items(
         chosen = [name for name in frame.columns if name not in roles and name not in used]
         if not chosen:
             raise InputError("The table has no column left to be an item.")
+        stems = {_stem(name) for name in chosen}
+        if alike := [name for name in used if name in frame.columns and _stem(name) in stems]:
+            raise InputError(
+                f"{show(alike[0])} is in a formula, but is named like an item. Say which columns "
+                "are the items with items=."
+            )
     if len(chosen) > MOST_PARAMETERS:
         raise InputError(
             f"There are {len(chosen):,} items; the limit is {MOST_PARAMETERS:,} parameters. If the "
             "table has one row per item, transpose it."
         )
     return chosen
+
+
+def _stem(name: Hashable) -> str:
+    return re.sub(r"\d+", "0", str(name))
 
 
 def _ids(frame: pd.DataFrame, id: Hashable | None) -> pd.Index:

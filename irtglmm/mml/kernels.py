@@ -4,7 +4,7 @@ The score is the posterior mean of the conditional score (Fisher). The Hessian i
 of the conditional Hessian plus the posterior covariance of the conditional score (Louis).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,7 +60,7 @@ class Tables(NamedTuple):
 
 
 @kernel(fastmath=True)
-def posterior(layout: Layout, grid: Grid, tables: Tables, y: Ints, version: int) -> float:
+def posterior(layout: Layout, grid: Grid, tables: Tables, y: Ints, version: Any) -> float:
     """Put the posterior of the responses `y` in ``tables.w``, and return their log-likelihood.
 
     Probabilities are multiplied, and moved into logs before they underflow. The product is
@@ -220,7 +220,7 @@ def integrate(
         y, covariates = responses[unit], x[profile[unit]]
         if unit == 0 or profile[unit] != profile[unit - 1] or stratum[unit] != stratum[unit - 1]:
             natural_parameters(layout, coefficients[stratum[unit]], covariates, tables.nu)
-            version = unit
+            version = np.intp(unit)
         loglik = posterior(layout, grid, tables, y, version)
         m1 = m2 = 0.0
         for q in range(nodes):

@@ -10,7 +10,7 @@ import pandas as pd
 from irtglmm.arrays import Floats, Ints, Mask
 from irtglmm.engine.cases import Cases
 from irtglmm.engine.likelihood import Derivatives, Fingerprint, Likelihood, digest
-from irtglmm.engine.parameters import Parameters
+from irtglmm.engine.parameters import AT_ZERO, Parameters
 from irtglmm.engine.solution import Solution
 from irtglmm.errors import InputError, check_count, listing, show
 from irtglmm.mml import measures
@@ -277,7 +277,7 @@ class ItemLikelihood(Likelihood):
         return measures.reliability(measures.person_table(self.fitted(theta)), self.cases.weights)
 
     @cached_property
-    def _steepness(self) -> tuple[Mask, Floats]:
+    def _multipliers(self) -> tuple[Mask, Floats]:
         """Which parameters multiply standardised ability, and d(mean log variance) / d(theta)."""
         names = {f"slope:{item}" for item in self.responses.items if self.model.slopes}
         slopes = np.array([name in names for name in self.parameters.names])
@@ -288,16 +288,24 @@ class ItemLikelihood(Likelihood):
 
     def oriented(self, theta: Floats) -> Floats:
         """Turn ability round if most slopes are negative."""
-        slopes = self._steepness[0]
+        slopes = self._multipliers[0]
         if not self.model.slopes or (np.sign(theta[slopes]).sum(), theta[slopes].sum()) >= (0, 0):
             return theta
         turning = [term.name for term in self.regression.terms if term.target in ("mean", "slope")]
         return np.where(slopes | np.isin(self.parameters.names, turning), -theta, theta)
 
+    def steepness(self, theta: Floats) -> Floats:
+        """The size of each slope, or of the latent SD, per typical SD of ability; else 0."""
+        multipliers, log_variance = self._multipliers
+        typical = np.exp(np.minimum(log_variance @ theta / 2, 50))
+        return np.where(multipliers, np.abs(theta) * typical, 0.0)
+
     def out_of_range(self, theta: Floats) -> Mask:
-        """Slopes, or a latent SD, at which a curve is a step between two nodes."""
-        multipliers, log_variance = self._steepness
-        return multipliers & (np.abs(theta) * np.exp(min(log_variance @ theta / 2, 50)) > STEEPEST)
+        """Slopes or an SD that make a curve a step between nodes; terms of a variance that is 0."""
+        steepness = self.steepness(theta)
+        vanished = (np.abs(theta[self.parameters.random]) < AT_ZERO).any()
+        of_variance = [term.name for term in self.regression.terms if term.target == "log_variance"]
+        return (steepness > STEEPEST) | (vanished and np.isin(self.parameters.names, of_variance))
 
     def explain_runaway(self, names: list[str]) -> str:
         """See `Likelihood`."""

@@ -58,7 +58,7 @@ class Units:
         n = codes.shape[1]
         salt = np.random.default_rng(0).integers(2**64, size=len(codes), dtype=np.uint64)
         seen = np.zeros(n, np.uint64)
-        statistic = np.zeros(n, np.uint64 if layout.slopes else np.int32)
+        statistic: Ints = np.zeros(n, np.uint64 if layout.slopes else np.int32)
         for j, row in enumerate(codes):
             if row.min() < 0:
                 seen += (row < 0) * salt[j]
@@ -72,7 +72,7 @@ class Units:
             layout, x, codes, profile, weights, of_case,
             np.ascontiguousarray(codes.take(member, axis=1).T),
             profile[member], stratum[member], np.r_[0, np.cumsum(starts)],
-            np.bincount(of_case, weights),
+            np.bincount(of_case, weights).astype(float),
         )  # fmt: skip
 
     def __len__(self) -> int:
@@ -198,7 +198,8 @@ class Units:
                 self.stratum[part] - low, self.profile[part], self.responses[part],
                 self.weights[part], mode, moments, gradient, half,
             )  # fmt: skip
-            return slice(low, high), loglik + self.weights[part] @ moments[:, 0], gradient, half
+            loglik += float(self.weights[part] @ moments[:, 0])
+            return slice(low, high), loglik, gradient, half
 
         few_blocks = in_blocks and len(self) >= SMALLEST_BLOCK * (self.block[-1] + 1)
         cost = 100.0 if few_blocks else self._row_count**2

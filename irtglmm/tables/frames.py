@@ -14,11 +14,14 @@ from irtglmm.errors import InputError, listing, show, unknown
 def as_frame(data: Any) -> pd.DataFrame:
     """Return a new frame with NumPy, text or categorical columns; the caller's is untouched.
 
-    Takes a pandas frame of any column types, a Polars frame, a mapping of columns, or a 2-D
-    array, whose columns become ``item1``, ``item2``, ... The result may share memory with `data`.
+    Takes a pandas frame of any column types, a Polars frame, an Arrow table, a mapping of columns,
+    or a 2-D array, whose columns become ``item1``, ``item2``, ... The result may share memory with
+    `data`.
     """
-    if _is_polars(data) and hasattr(data, "columns"):
+    if _library(data) == "polars" and hasattr(data, "get_columns"):
         data = pd.DataFrame({column.name: as_series(column) for column in data.get_columns()})
+    elif _library(data) == "pyarrow" and hasattr(data, "column_names"):
+        data = data.to_pandas()
     elif isinstance(data, dict):
         try:
             data = pd.DataFrame(data)
@@ -44,6 +47,8 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def _from_array(data: Any) -> pd.DataFrame:
+    if type(data).__name__ == "LazyFrame":
+        raise InputError("The data are a LazyFrame. Call its collect() first.")
     if np.ma.isMaskedArray(data):
         data = np.ma.filled(data.astype(float), np.nan)
     try:
@@ -59,13 +64,13 @@ def _from_array(data: Any) -> pd.DataFrame:
     return pd.DataFrame(array, columns=[f"item{j + 1}" for j in range(array.shape[1])], copy=False)
 
 
-def _is_polars(data: Any) -> bool:
-    return type(data).__module__.partition(".")[0] == "polars"
+def _library(data: Any) -> str:
+    return type(data).__module__.partition(".")[0]
 
 
 def as_series(values: Any) -> pd.Series:
     """Return one column with a NumPy, text or categorical type, and NaN for what is missing."""
-    if _is_polars(values):
+    if _library(values) == "polars":
         if type(values.dtype).__name__ == "Enum":
             levels = pd.CategoricalDtype(values.dtype.categories.to_list())
             return pd.Series(values.to_list(), name=values.name, dtype=levels)

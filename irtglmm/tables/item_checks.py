@@ -6,11 +6,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from irtglmm.arrays import Floats, Ints
+from irtglmm.arrays import Floats, Ints, Mask
 from irtglmm.errors import InputError, listing, show
 from irtglmm.tables.item_values import TO_ITEMS, Column
 
 _ENOUGH_PERSONS = 4000
+_TURN_Z = -1.5
+_MOST_TURNS = 50
 _RARE = 0.02
 _NEVER_AN_ITEM = re.compile(
     r"(\w+[_. ])?(id|sex|gender|group|grp|age|weights?)|female|male|focal|booklet|unnamed: \d+",
@@ -26,24 +28,71 @@ _SELDOM_AN_ITEM = re.compile(
 def rest_correlations(codes: Ints, frequency: Floats | None = None) -> tuple[Floats, Ints]:
     """Each item's correlation with the rest of the test, and on how many persons it rests.
 
-    A large sample is thinned first. `frequency` says how many persons each column stands for.
+    Items that run against the rest count in it with their sign turned, or a test with many of
+    them would correlate with nothing. Most correlations are positive. A large sample is thinned
+    first. `frequency` says how many persons each column stands for.
     """
+    codes = _thinned(codes, frequency)
+    seen = codes >= 0
+    y, count = _centred(codes, seen), seen.sum(axis=1)
+    own, key = np.einsum("ji,ji->j", y, y), np.ones(len(y))
+    total = y.sum(axis=0)
+    for _ in range(min(len(y), _MOST_TURNS)):
+        both = key * (y @ total)
+        spread = own * (np.einsum("ji,i->j", seen, total**2) - 2 * both + own)
+        keyed = (both - own) / np.sqrt(np.maximum(spread, 1e-12))
+        correlation, z = key * keyed, keyed * np.sqrt(count)
+        if z.min() > _TURN_Z:
+            break
+        against = np.flatnonzero(z <= _TURN_Z)
+        worst = against[np.argsort(z[against])[: 1 + len(against) // 8]]
+        total -= 2 * key[worst] @ y[worst]
+        key[worst] *= -1
+    return (-correlation if (key.sum(), key[0]) < (0, 0) else correlation), count
+
+
+def _thinned(codes: Ints, frequency: Floats | None = None) -> Ints:
     n = codes.shape[1] if frequency is None else round(frequency.sum())
     some = np.arange(min(n, _ENOUGH_PERSONS))
     if n > len(some):
         some = np.random.default_rng(0).choice(n, len(some), replace=False)
     if frequency is not None:
         some = np.searchsorted(np.cumsum(frequency), some, side="right")
-    codes = codes.take(some, axis=1)
-    seen = codes >= 0
-    count = seen.sum(axis=1)
-    y = np.maximum(codes, 0).astype(float)
-    y -= (y.sum(axis=1) / np.maximum(count, 1))[:, None]
+    return codes.take(some, axis=1)
+
+
+def _centred(codes: Ints, seen: Mask) -> Floats:
+    """Each response less its item's mean; 0 where it is not `seen`."""
+    y = (codes * seen).astype(float)
+    y -= (y.sum(axis=1) / np.maximum(seen.sum(axis=1), 1))[:, None]
     y *= seen
-    total = y.sum(axis=0)
-    own, both = np.einsum("ji,ji->j", y, y), y @ total
-    spread = own * (seen @ total**2 - 2 * both + own)
-    return (both - own) / np.sqrt(np.maximum(spread, 1e-12)), count
+    return y
+
+
+def check_zeros(found: list[Column], codes: Ints) -> list[str]:
+    """Return a note if 0 seems to mean no response on a scale that starts at 1.
+
+    Those who chose a true lowest category score about as low on the other items as those who
+    chose 1, or lower; those who skipped an item are near the average.
+    """
+    with_zero = np.array([len(c.values) > 3 and c.values[:2] == (0, 1) for c in found])
+    if not with_zero.any():
+        return []
+    codes = _thinned(codes)
+    seen = codes >= with_zero[:, None]
+    key = np.sign(rest_correlations(codes)[0])[:, None]
+    y, others = key * _centred(codes, seen), seen.sum(axis=0) - seen
+    rest = key * (y.sum(axis=0) - y) / np.maximum(others, 1)
+    zero, one = (rest[(codes == k) & with_zero[:, None] & (others > 0)] for k in (0, 1))
+    if min(len(zero), len(one)) < 10:
+        return []
+    error = np.sqrt(zero.var() / len(zero) + one.var() / len(one))
+    if not zero.mean() - one.mean() > max(4 * error, abs(one.mean()) / 2) or one.mean() > 0:
+        return []
+    return [
+        "Those who answered 0 score higher on the other items than those who answered 1. It was "
+        "kept as the lowest category; if it means no response, declare it missing."
+    ]
 
 
 def commonest_span(found: Iterable[Column]) -> tuple[tuple[float, float], float]:
@@ -99,7 +148,8 @@ def check_values(found: list[Column], *, named: bool, binary: bool) -> list[str]
         beyond = [value for value in column.values if not span[0] <= value <= span[1]]
         covers = bool(beyond) and set(span) <= set(column.values)
         stray = [value for value in column.values if value in apart] or _off_the_lattice(column)
-        if covers and len(beyond) == 1 and beyond[0] > span[1] + 1 and _is_a_code(beyond[0]):
+        lone_code = covers and len(beyond) == 1 and _is_a_code(beyond[0])
+        if lone_code and (beyond[0] > span[1] + 1 or beyond[0] < 0 <= span[0]):
             stray = stray or beyond
         if two_valued and len(column.values) > 2:
             stray = stray or [value for value in column.values if value not in span]

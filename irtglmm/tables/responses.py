@@ -12,7 +12,7 @@ import pandas as pd
 from irtglmm.arrays import Ints, Mask
 from irtglmm.errors import InputError, counted, listing, show
 from irtglmm.tables.frames import columns
-from irtglmm.tables.item_checks import check_items, check_values, commonest_span
+from irtglmm.tables.item_checks import check_items, check_values, check_zeros, commonest_span
 from irtglmm.tables.item_values import MOST_CATEGORIES, Column, as_number, is_blank, read_columns
 
 _THIN_END = 0.1
@@ -147,7 +147,7 @@ def code_responses(
     """
     codes, found = read_columns(frame, items)
     doubts = [] if named else check_items(found, codes)
-    doubts += check_values(found, named=named, binary=binary)
+    doubts += check_values(found, named=named, binary=binary) + check_zeros(found, codes)
     recoded: dict[tuple[Any, ...], list[Hashable]] = {}
     values, labels = [], []
     for row, column, scale in zip(codes, found, _scales(found, binary, common_scale), strict=True):

@@ -23,6 +23,7 @@ def test_contrasts_equal_a_reparameterised_model(epilepsy_fit):
     assert (got.statistic, got.df) == (pytest.approx(expected.statistic, rel=1e-5), 3)
 
 
+@pytest.mark.filterwarnings("ignore:With only 2 clusters")
 def test_clusters(science_fit):
     fit = science_fit(mean="elite")
     got = ig.wald_test(fit, 9, cluster="semester")

@@ -61,9 +61,11 @@ def test_every_item_model(model, terms, missing, spread, study, plain, derivativ
 
 @pytest.mark.parametrize("sd", [0.3, 3.0])
 @pytest.mark.parametrize("ranpar", ["var", "sd", "theta"])
-def test_scores_and_hessian_on_every_scale(ranpar, sd, study, derivative):
-    likelihood = item_likelihood(study("pcm"), "q*", "pcm", variance="g", weights="w")
-    theta, random = somewhere(likelihood, 1), likelihood.parameters.random
+@pytest.mark.parametrize("model", MODELS)
+def test_every_item_model_on_every_scale(model, ranpar, sd, study, derivative):
+    options = {"mean": "x + length:x", "variance": "g", "item_design": DESIGN, "weights": "w"}
+    likelihood = item_likelihood(study(model, missing=0.2), "q*", model, **options)
+    theta, random = somewhere(likelihood, sd**0.5), likelihood.parameters.random
     theta[random] = sd
 
     def moved(values):

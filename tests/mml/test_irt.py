@@ -40,6 +40,30 @@ def test_a_reversed_item_is_named(model, study):
         ig.irt(data, "q*", model)
 
 
+@pytest.mark.parametrize("model", ["rasch", "2pl"])
+def test_a_weak_item_is_not_called_reversed(model):
+    spisa = ig.datasets.load("spisa")
+    assert spisa["q23"].corr(spisa.loc[:, "q01":"q45"].sum(axis=1) - spisa["q23"]) < 0
+    assert ig.irt(spisa, "q*", model).notes == ()
+    with pytest.warns(ig.DataWarning, match="negative for 'q05', which"):
+        ig.irt(spisa.assign(q05=1 - spisa["q05"]), "q*", model)
+
+
+@pytest.mark.filterwarnings("ignore::irtglmm.errors.BoundaryWarning")
+@pytest.mark.parametrize("model", ["pcm", "grm"])
+def test_half_the_items_reversed(model, answers):
+    wide = answers(n=400, items=8, categories=4, sd=1.5)
+    wide[["q2", "q4", "q5", "q7"]] = 3 - wide[["q2", "q4", "q5", "q7"]]
+    halves = "'q2', 'q4', 'q5', 'q7'|'q1', 'q3', 'q6', 'q8'"
+    with pytest.warns(ig.DataWarning, match=f"negative for ({halves}), which"):
+        ig.irt(wide, model=model)
+
+
+def test_an_item_in_a_formula_is_not_taken_for_a_covariate(study):
+    with pytest.raises(ig.InputError, match="'q2' is in a formula.*items="):
+        ig.rasch(study("rasch").drop(columns=["g", "w"]), mean="x + q2:x")
+
+
 @pytest.mark.parametrize("model", ["rasch", "grm"])
 def test_row_order_and_text_ids(model, study):
     data = study(model, missing=0.2).assign(who=lambda d: "p" + (7 * d.index).astype(str))
@@ -190,6 +214,23 @@ def test_a_variance_of_zero():
     assert np.isfinite(fit.hessian()).all(axis=None)
     assert np.isfinite(fit.persons()).all(axis=None)
     assert fit.reliability()["eap"] == 0
+
+
+@pytest.mark.filterwarnings("ignore::irtglmm.errors.IrtglmmWarning")
+def test_a_variance_of_zero_cannot_be_explained():
+    wide = np.random.default_rng(0).permuted(np.tile([0, 0, 1, 1, 1], (200, 1)), axis=1)
+    fit = ig.rasch(pd.DataFrame(wide).assign(g=np.arange(200) % 2), variance="g")
+    assert not fit.converged
+    assert fit.n_iter < 50
+    assert "'logvar:g' has no finite estimate" in repr(fit)
+
+
+def test_a_slope_that_the_data_hardly_bound_is_named():
+    rng = np.random.default_rng(0)
+    wide = 1 * (rng.normal(size=(150, 1)) * [1, 1, 1, 1, 4] + rng.logistic(size=(150, 5)) > 0)
+    with pytest.warns(ig.DataWarning, match="hardly bound 'slope:item5'"):
+        fit = ig.irt(wide, model="2pl", n_quad=181)
+    assert 5 < fit.params["slope:item5"] < 2 * fit.se()["slope:item5"]
 
 
 def test_a_coarse_grid_warns_and_its_remedy_works(answers):

@@ -1,10 +1,59 @@
 """Item models against dense quadrature with automatic differentiation, and against mirt."""
 
+import os
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import irtglmm as ig
+from validation.npas import ITEMS, npas_sample
+
+
+def assert_exact(fit, exact):
+    assert fit.converged
+    assert fit.loglik == pytest.approx(exact["loglik"], abs=1e-4)
+    assert_allclose((fit.params - exact["estimate"]) / exact["se"], 0, atol=1e-3)
+    assert_allclose(fit.se(), exact["se"], rtol=1e-4)
+    assert_allclose(fit.se("robust"), exact["robust_se"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("model", ["rasch", "2pl"])
+def test_lsat7(model, exact):
+    fit = ig.irt(ig.datasets.load("lsat7"), model=model)
+    assert list(fit.params.index) == exact[f"lsat7_{model}"]["names"]
+    assert_exact(fit, exact[f"lsat7_{model}"])
+
+
+@pytest.mark.parametrize(
+    ("case", "mean"), [("m1", "agecent + gender"), ("m2", "semester + elite"), ("m3", None)]
+)
+def test_spisa(case, mean, exact):
+    spisa = ig.datasets.load("spisa").assign(agecent=lambda d: d["age"] - d["age"].mean())
+    assert_exact(ig.rasch(spisa, "q37:q45", mean=mean), exact[f"spisa_{case}"])
+
+
+def test_verbal_aggression_lltm(exact):
+    long = ig.datasets.load("verbagg").assign(response=lambda d: 1 * (d["r2"] == "Y"))
+    wide = long.pivot(index=["id", "Anger", "Gender"], columns="item", values="response")
+    design = long.groupby("item")[["btype", "situ", "mode"]].first()
+    fit = ig.rasch(wide.reset_index(), id="id", mean="Anger + Gender", item_design=design)
+    assert_exact(fit, exact["verbagg_lltm"])
+
+
+@pytest.mark.skipif(not os.environ.get("IRTGLMM_NPAS"), reason="IRTGLMM_NPAS is not set")
+@pytest.mark.parametrize(("case", "mean"), [("main_effects", "ext"), ("interaction", "item * ext")])
+def test_npas(case, mean, exact):
+    wide = npas_sample(ig.datasets.load_npas())
+    assert_exact(ig.rasch(wide, ITEMS, mean=mean), exact[f"npas_{case}"])
+
+
+def test_the_two_fitters_give_the_same_scores():
+    wide = ig.datasets.load("lsat7")
+    scores = ig.rasch(wide).scores()
+    assert scores.shape == (1000, 6)
+    mixed = ig.glmm("response ~ 0 + item + (1 | person)", ig.wide_to_long(wide))
+    assert_allclose(mixed.scores(), scores, rtol=0, atol=1e-5)
 
 
 def test_lsat7_scores_by_pattern(exact):
