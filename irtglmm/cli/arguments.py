@@ -125,10 +125,13 @@ def _data(command: _Parser) -> None:
     _several(group, "--missing", "CODES",
              "codes for no response, such as -99,9; COLUMN=CODES for any one column")  # fmt: skip
     add("--id", metavar="COLUMN", help="the column that names the persons")
-    add("--long", action="store_true", help="the file has one row per response")
-    add("--item", metavar="COLUMN", help="with --long, the column of item names (default: item)")
-    add("--response", metavar="COLUMN", help="with --long, the responses (default: response)")
+    add("--long", action="store_true", help="one row per response; implied by the next two")
+    add("--item", metavar="COLUMN", help="a long file's item names (default: item)")
+    add("--response", metavar="COLUMN", help="a long file's responses (default: response)")
     add("--weights", metavar="COLUMN", help="case weights")
+    _choice(group, "--weight-type", ("frequency", "sampling"), "default: frequency")
+    add("--order", action="append", metavar="COLUMNS=LEVELS",
+        help="put text in order, as in school=low,middle,high or 'q*=no,maybe,yes'")  # fmt: skip
 
 
 def _reading(command: _Parser) -> None:
@@ -154,8 +157,6 @@ def _covariates(command: _Parser) -> None:
     _several(group, "--kind", "KIND",
              "nominal, ordinal or continuous, or COLUMN=KIND; by default text is nominal, numbers "
              "with up to 12 values are ordinal, and other numbers are continuous")  # fmt: skip
-    group.add_argument("--order", action="append", metavar="COLUMN=LEVELS",
-                       help="make text ordinal, as in school=low,middle,high")  # fmt: skip
 
 
 def _model(command: _Parser) -> Any:
@@ -174,7 +175,6 @@ def _any_model(command: _Parser) -> None:
     add("--family", help="binomial (the default), poisson, gaussian, negative_binomial, gamma or "
         "inverse_gaussian")  # fmt: skip
     add("--link", help="for the binomial family: logit (the default), probit or cloglog")
-    _choice(group, "--weight-type", ("frequency", "sampling"), "default: frequency")
 
 
 def _output(command: _Parser, table: str) -> Any:

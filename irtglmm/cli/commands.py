@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 import irtglmm
-from irtglmm.cli import covariates, inputs
+from irtglmm.cli import inputs, levels
 from irtglmm.cli.export import table_bytes, targets
 from irtglmm.cli.inputs import Data
 from irtglmm.cli.messages import compile_notice, in_flags, step
+from irtglmm.cli.names import expand
 from irtglmm.engine.results import Section
 from irtglmm.errors import InputError
 from irtglmm.report.files import write_files
@@ -67,24 +68,25 @@ def _check_model(args: Namespace) -> None:
 
 def _dif(args: Namespace, data: Data) -> Analysis:
     options = _given(
-        args, "model", "method", "adjust", "dif_type", "impact", "alpha", "weights", "n_quad",
+        args, "model", "method", "adjust", "dif_type", "impact", "alpha", "weight_type", "n_quad",
         "n_resamples", "seed", "n_jobs",
     )  # fmt: skip
-    if args.anchors is not None:
-        anchors = inputs.split(args.anchors, data.frame.columns)
-        options["anchors"] = anchors[0] if anchors in (["auto"], ["all"]) else anchors
-    kind, reference = covariates.kinds(args, data), covariates.references(args, data)
+    options |= {"id": data.id, "weights": data.weights}
+    if args.anchors in (["auto"], ["all"]):
+        options["anchors"] = args.anchors[0]
+    elif args.anchors is not None:
+        options["anchors"] = expand(args.anchors, data.items or data.frame.columns, data.placed)
+    kind = levels.kinds(args.kind, data.by)
+    reference = levels.references(args.reference, data.frame, data.by)
     by = data.by[0] if len(data.by) == 1 else data.by
-    result = irtglmm.dif(
-        data.frame, by, data.items, id=data.id, kind=kind, reference=reference, **options
-    )
+    result = irtglmm.dif(data.frame, by, data.items, kind=kind, reference=reference, **options)
     each = [result] if len(data.by) == 1 else result.values()
     notes = [note for one in each for note in one.notes]
     return Analysis(result, result._sections(), notes, {"out": lambda: result.table})
 
 
 def _model(args: Namespace, data: Data) -> Any:
-    options = _given(args, "n_quad", "weights", "weight_type")
+    options = _given(args, "n_quad", "weight_type") | {"weights": data.weights}
     if args.formula is not None:
         return irtglmm.glmm(args.formula, data.frame, **options, **_given(args, *_OF_MIXED_MODELS))
     options |= _given(args, "model", "mean", "variance")
@@ -122,10 +124,10 @@ def _by_case(table: pd.DataFrame) -> pd.DataFrame:
 
 def _tree(args: Namespace, data: Data) -> Analysis:
     options = _given(args, "alpha", "min_size", "max_depth", "min_effect")
-    kind, fit = covariates.kinds(args, data), _model(args, data)
+    kind, fit = levels.kinds(args.kind, data.by), _model(args, data)
     if args.params is not None:
         names = dict.fromkeys([*fit.params.index, *(data.items or data.frame.columns)])
-        options["params"] = inputs.expand(args.params, names)
+        options["params"] = expand(args.params, names)
     tree = irtglmm.tree(fit, [data.frame[name] for name in data.by], kind=kind, **options)
     tables = {
         "out": lambda: tree.splits.set_index("node"),

@@ -1,8 +1,10 @@
 """Output files. In tables, no name or label can become a spreadsheet formula."""
 
 import io
+import math
 import re
 from argparse import Namespace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,7 @@ from irtglmm.report.files import check_target
 
 _SUFFIXES = (".csv", ".tsv", ".xlsx")
 _MOST_SHEET_ROWS = 1_048_575
-_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_FORMULA = re.compile(r"(?!-\d+(\.\d+)?\Z)\s*[=+\-@]|[\t\r]")
 
 
 def targets(args: Namespace) -> dict[str, Path]:
@@ -67,7 +69,7 @@ def _workbook(flat: pd.DataFrame) -> bytes:
     def cell(value: Any) -> Any:
         if pd.isna(value):
             return None
-        if isinstance(value, int | float) and abs(value) != float("inf"):
+        if isinstance(value, Real) and math.isfinite(value):
             return value
         text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", str(value)))
         text.data_type = "s"

@@ -2,7 +2,7 @@
 
 import re
 from argparse import Namespace
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,13 +10,14 @@ from typing import Any
 import pandas as pd
 
 from irtglmm import datasets
+from irtglmm.cli.levels import apply_order
 from irtglmm.cli.missing import MissingOption
+from irtglmm.cli.names import column, expand, spelt
 from irtglmm.errors import InputError, counted, listing, show, unknown
 from irtglmm.tables.design import variables
 from irtglmm.tables.files import read_table
 from irtglmm.tables.files.missing import CodesByName, MissingCodes
 from irtglmm.tables.formula import split_formula
-from irtglmm.tables.frames import columns, select_items
 from irtglmm.tables.reshape import long_to_wide
 
 _READING = ("sheet", "header", "sep", "decimal", "encoding")
@@ -24,24 +25,18 @@ _READING = ("sheet", "header", "sep", "decimal", "encoding")
 
 @dataclass(frozen=True)
 class Data:
-    """One row per person, or for a formula one per response; `items` is None for all the rest."""
+    """One row per person, or for a formula one per response; `items` is None for all the rest.
+
+    The items are `placed` if they were columns of the file, so that their order means something.
+    """
 
     frame: pd.DataFrame
     items: list[str] | None
     by: list[str]
     id: str | None
+    weights: str | None
     notes: list[str]
-
-
-def split(entries: Sequence[str], names: Collection[Any] = ()) -> list[str]:
-    """Split entries at commas, unless the entry is a name or the comma is inside brackets."""
-    parts = [[e] if e in names else re.split(r",(?![^(]*\))", e) for e in entries]
-    return [part.strip() for entry in parts for part in entry if part.strip()]
-
-
-def expand(entries: Sequence[str], names: Collection[Any]) -> list[str]:
-    """Turn names, ranges and patterns into names."""
-    return list(map(str, select_items(pd.DataFrame(columns=list(names)), split(entries, names))))
+    placed: bool = True
 
 
 def load(args: Namespace) -> Data:
@@ -50,32 +45,53 @@ def load(args: Namespace) -> Data:
     frame = _read(args, lambda names: missing.codes(names, *_roles(args, names)))
     responses, covariates = _roles(args, frame.columns)
     notes = [*frame.attrs.get("notes", []), *missing.screen(frame, covariates)]
-    by = expand(args.by, frame.columns) if getattr(args, "by", None) else []
-    if not _is_long(args, frame.columns) or _formula(args):
-        return Data(frame, responses if args.items else None, by, args.id, notes)
+    by, (id, weights) = _by(args, frame.columns), _id_and_weights(args, frame.columns)
+    apply_order(args.order, frame, by)
+    if _formula(args) or not _is_long(args, frame.columns):
+        return Data(frame, responses if args.items else None, by, id, weights, notes)
 
     keys = _long_columns(args, frame.columns)
-    kept = [*keys.values(), *by, *covariates, *filter(None, [args.weights])]
-    if clash := [name for name in [*by, args.weights] if name in keys.values()]:
+    of_persons = list(dict.fromkeys([*by, *covariates, *filter(None, [weights])]))
+    wide = _widened(frame, keys, of_persons)
+    items = [name for name in wide.columns if name not in of_persons]
+    items = expand(args.items, items, placed=False) if args.items else items
+    return Data(wide, items, by, None, weights, [*notes, *wide.attrs.get("notes", [])], False)
+
+
+def _widened(frame: pd.DataFrame, keys: dict[str, str], of_persons: list[str]) -> pd.DataFrame:
+    if clash := [name for name in of_persons if name in keys.values()]:
         raise InputError(f"{listing(clash)} cannot also be the id, the item or the response.")
-    long = frame[list(dict.fromkeys(kept))]
-    long.attrs = {"codes": frame.attrs.get("codes", {})}
+    long, codes = frame[[*dict.fromkeys(keys.values()), *of_persons]], frame.attrs.get("codes", {})
+    long.attrs = {}
+    for name in of_persons:
+        by_person = long[name].groupby(long[keys["id"]], observed=True, sort=False)
+        if (sizes := by_person.nunique()).max() > 1:
+            values = by_person.get_group(sizes.idxmax()).dropna().unique()
+            raise InputError(
+                f"{show(name)} must have one value for each person, but {keys['id']} "
+                f"{show(sizes.idxmax())} has {listing(values, 3)}."
+            )
     wide = long_to_wide(long, **keys)
-    if lost := [name for name in long.columns[3:] if name not in wide.columns]:
-        raise InputError(
-            f"{listing(lost)} must have one value for each {show(keys['id'])}, but varies."
-        )
     wide.columns = [name if isinstance(name, str) else show(name) for name in wide.columns]
-    items = [name for name in wide.columns if name not in long.columns[3:]]
-    if labels := wide.attrs["codes"].get(keys["response"]):
-        wide.attrs["codes"] = wide.attrs["codes"] | dict.fromkeys(items, labels)
-    notes += wide.attrs.get("notes", [])
-    return Data(wide, expand(args.items, items) if args.items else items, by, None, notes)
+    if labels := codes.get(keys["response"]):
+        codes = codes | dict.fromkeys(wide.columns.difference(of_persons), labels)
+    wide.attrs["codes"] = codes
+    return wide
+
+
+def _by(args: Namespace, names: Collection[str]) -> list[str]:
+    return expand(args.by, names) if getattr(args, "by", None) else []
+
+
+def _id_and_weights(args: Namespace, names: Collection[str]) -> list[str | None]:
+    return [None if name is None else column(name, names) for name in (args.id, args.weights)]
 
 
 def _read(args: Namespace, missing: Any) -> pd.DataFrame:
     """Read the file; if there is none of that name, the data set."""
     options = {name: getattr(args, name) for name in _READING}
+    if args.file.isidentifier() and not (args.file in datasets.NAMES or Path(args.file).exists()):
+        raise unknown("file or example", args.file, datasets.NAMES)
     if args.file not in datasets.NAMES or Path(args.file).is_file():
         if args.sheet is not None and args.sheet.isdecimal() and len(args.sheet) < 3:
             options["sheet"] = int(args.sheet)
@@ -98,12 +114,12 @@ def _formula(args: Namespace) -> str | None:
 
 def _roles(args: Namespace, names: Collection[str]) -> tuple[list[str], list[str]]:
     """The columns that hold responses, and those that are used as covariates."""
-    by = expand(args.by, names) if getattr(args, "by", None) else []
+    by = _by(args, names)
     if formula := _formula(args):
         response, right = split_formula(formula)
         terms = [right.fixed, *right.offsets, *(term.effects for term in right.random)]
         return _used(response, names), list(dict.fromkeys(by + _used(terms, names)))
-    others = columns(pd.DataFrame(columns=list(names)), filter(None, [args.id, args.weights]))
+    others = _id_and_weights(args, names)
     mentioned = [name for name in names if in_model(args, name)]
     if _is_long(args, names):
         keys = _long_columns(args, names)
@@ -126,15 +142,16 @@ def in_model(args: Namespace, name: str) -> bool:
 
 def _is_long(args: Namespace, names: Collection[str]) -> bool:
     """Whether the file has one row per response: by an option, or by its columns' usual names."""
-    usual = "item" in names and "response" in names
+    item, response = (spelt(name, names) in names for name in ("item", "response"))
+    usual = item and (response or not args.items)
     return bool(args.long or args.item or args.response or usual)
 
 
 def _long_columns(args: Namespace, names: Collection[str]) -> dict[str, str]:
-    person = "id" if "id" in names and "person" not in names else "person"
+    person = "person" if spelt("person", names) in names else "id"
     keys = {}
     for option, default in (("item", "item"), ("response", "response"), ("id", person)):
-        keys[option] = getattr(args, option) or default
+        keys[option] = spelt(getattr(args, option) or default, names)
         if keys[option] not in names:
             hint = " To choose items, use --items." * (option == "item" and bool(args.item))
             error = unknown("column", keys[option], names)

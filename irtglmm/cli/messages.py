@@ -22,6 +22,7 @@ _REWORDINGS = {
     r" or an ordered Categorical": "",
     r"\b([Dd]eclare (?:it|them|the value) missing)": r"\1 with --missing",
     r"Use the model '": "Use --model '",
+    r"score it as numbers, or": "score it as numbers, list its answers with --order, or",
     r"\b([Ss]et|[Cc]heck|Give|as) (sep|decimal|header)\b": r"\1 --\2",
     r"(?<=: )(sep|decimal|header|sheet|encoding)(?= (is|must|does)\b)": r"--\1",
     r"\b(name (?:its|the) encoding|Name a sheet)\b": lambda m: f"{m[1]} (--{m[1].split()[-1]})",
@@ -82,7 +83,7 @@ def compile_notice() -> Iterator[None]:
     class Notice(event.Listener):
         def on_start(self, _: object) -> None:
             if first.acquire(blocking=False):
-                tell("compiling; this happens once, and later runs start quickly")
+                tell("compiling; later runs use the cached code, if any folder can hold it")
 
         def on_end(self, _: object) -> None:
             pass

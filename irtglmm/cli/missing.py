@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from irtglmm.cli.names import expand
 from irtglmm.errors import InputError, counted, show, warn
 from irtglmm.tables.files.cells import numbers_in
 from irtglmm.tables.files.missing import MissingCodes
-from irtglmm.tables.frames import select_items
 
 _USUAL_CODE = re.compile(r"-[1789]|-?(77+|88+|9+[789])|9")
 
@@ -38,11 +38,10 @@ class MissingOption:
 
     def named(self, names: Collection[str]) -> dict[str, list[str]]:
         """The columns that have codes of their own."""
-        header = pd.DataFrame(columns=list(names))
         return {
-            str(name): codes
+            name: codes
             for entry, codes in self.by_column.items()
-            for name in select_items(header, entry)
+            for name in expand([entry], names)
         }
 
     def codes(

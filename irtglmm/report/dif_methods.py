@@ -26,8 +26,9 @@ def dif_methods(result: DifResult) -> str:
         covariate = f"{len(result.impact)} groups, with {name(result.reference)} as the reference"
     else:
         covariate = f"treated as {result.kind}"
-    ability = "was assumed not to depend" if not result.models_impact else None
-    ability = ability or "had a mean and a standard deviation that depended"
+    ability = "was assumed not to depend"
+    if result.models_impact:
+        ability = "had a mean and a standard deviation that depended"
     sentences = [
         f"Differential item functioning (DIF) by {result.by} ({covariate}) was examined in "
         f"{counted(fitted, 'item')} and {counted(result.n_cases, 'person')}"
@@ -74,8 +75,8 @@ def _item_tests(result: DifResult) -> list[str]:
         "score": "an efficient score test, which allows for the estimation of all other parameters",
         "lr": "a likelihood-ratio test",
         "mh": matched,
-        "logistic": f"a likelihood-ratio test in a {'' if binary else 'proportional-odds '}logistic "
-        "regression, with the change in Nagelkerke's R²",
+        "logistic": f"a likelihood-ratio test in a {'' if binary else 'proportional-odds '}"
+        "logistic regression, with the change in Nagelkerke's R²",
     }
     found = [f"Each item was tested for {_tested_for(result)} by {test[result.method]}."]
     if result.method in ("mh", "logistic"):
@@ -99,9 +100,10 @@ def _anchors(result: DifResult) -> str:
         return f"The anchors were chosen beforehand: {joined(result.anchors, 60)}."
     if result.anchoring == "all":
         return "All other items served as anchors, without purification."
+    how = " with score tests" if result.method == "lr" else ""
     return (
-        f"The anchors were found by iterative purification{' with score tests' * (result.method == 'lr')}"
-        f", which kept {counted(len(result.anchors), 'item')} after "
+        f"The anchors were found by iterative purification{how}, "
+        f"which kept {counted(len(result.anchors), 'item')} after "
         f"{counted(len(result.history), 'round')}."
     )
 

@@ -95,7 +95,7 @@ def _marked(table: pd.DataFrame) -> list[str]:
 
 
 def _having(table: pd.DataFrame, has: pd.Series, wanted: Any, what: str) -> pd.DataFrame:
-    """The rows of the items to show. One that has nothing to show is refused if it was named."""
+    """The rows of the items asked for that have something to show."""
     items: list[Hashable] = style.chosen(table.index, wanted)
     if not has[items].any():
         raise InputError(f"There is no {what} for {listing(items)}: see the table's notes.")
@@ -127,8 +127,9 @@ def curves(result: DifResult, wanted: Any) -> list[Panel]:
             lines, points = (part.to_numpy(object) for part in (fitted, observed))
             for k, group in enumerate(dict.fromkeys(lines[:, 0])):
                 look = Look.of(k if ordered else groups.index(group))
-                cells.line(cell, *lines[lines[:, 0] == group, 1:3].T, look)
-                cells.points(cell, *points[points[:, 0] == group, 1:3].T, look)
+                for add, rows in ((cells.line, lines), (cells.points, points)):
+                    own = rows[rows[:, 0] == group]
+                    add(cell, own[:, 1], own[:, 2], look)
         cells.close()
         style.legend(ax, [(group, Look.of(k)) for k, group in enumerate(groups)])
         y = "Probability" if top == 1 else "Expected score"

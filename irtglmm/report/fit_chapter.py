@@ -41,7 +41,7 @@ def fit_chapter(fit: Fit) -> Chapter:
     items, steps = fit.items(), likelihood.responses.n_steps.max()
     suspects, remark = _suspects(items)
     terms = [t.name for t in likelihood.regression.terms if t.name in estimates.index]
-    reliability = fit.reliability()
+    reliability, shown = fit.reliability(), items.index[:_MOST_CURVES].tolist()
     return Chapter(
         fit,
         title=likelihood.model.title,
@@ -63,8 +63,7 @@ def fit_chapter(fit: Fit) -> Chapter:
             Plot("wright", "The persons' abilities and the items, on one scale."),
             Plot("information", "Where on the scale the test measures most precisely."),
             Plot("categories" if steps > 1 else "curves",
-                 f"The fitted curves of {'all' if len(items) <= _MOST_CURVES else 'the first'} items.",
-                 items.index[:_MOST_CURVES].tolist()),
+                 f"The curves of {len(shown)} of the {counted(len(items), 'item')}.", shown),
         ],
         methods=methods + " Infit and outfit were averaged over each person's posterior."
         * ("infit" in items),

@@ -120,7 +120,7 @@ def positions(values: pd.Index) -> tuple[Floats, dict[float, str] | None]:
     if values.dtype.kind in "iuf":
         return values.to_numpy(float), None
     marked = np.unique(np.linspace(0, len(values) - 1, 3).round().astype(int))
-    ticks = {float(k): style.label(str(values[k]).removesuffix(" 00:00:00"), 10) for k in marked}
+    ticks = {float(k): label(str(values[k]).removesuffix(" 00:00:00"), 10) for k in marked}
     return np.arange(len(values), dtype=float), ticks
 
 

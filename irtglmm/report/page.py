@@ -109,7 +109,8 @@ def _images(result: Any, plot: Plot) -> list[str]:
 
 def _svg(panel: Panel) -> bytes:
     """Margins are reckoned: a layout engine would double the time, and cannot know the fonts."""
-    figure = Figure((panel.width, panel.height), layout="none")
+    figure = Figure((panel.width, panel.height))
+    figure.set_layout_engine("none")
     ax = figure.add_axes((0, 0, 1, 1))
     panel.on(ax)
     names = [tick.get_text() for tick in ax.yaxis.get_majorticklabels()]

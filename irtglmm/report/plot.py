@@ -1,6 +1,6 @@
 """`plot`: choose the panels that show a result, and put them on a figure."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -73,7 +73,7 @@ def panels(result: Any, kind: str | None = None, items: Any = None) -> list[Pane
     return [panel for one in each for panel in plotters[kind](one, items)]
 
 
-def _plotters(result: Any) -> dict[str, Plotter]:
+def _plotters(result: Any) -> Mapping[str, Plotter]:
     if isinstance(result, DifResult | DifResults):
         return dif_plots.KINDS
     if isinstance(result, Tree):

@@ -33,7 +33,7 @@ def tree(result: Tree, wanted: Any) -> list[Panel]:
     level, head, depth = _LEVEL / row, _HEAD / row, int(result.nodes["depth"].max())
     rows, n_leaves = np.arange(len(names)), len(values)
     sizes = result.nodes.loc[result.profiles.index, "n"].to_numpy()
-    mean = np.ma.average(np.ma.masked_invalid(values), axis=0, weights=sizes).filled(np.nan)
+    mean = np.ma.filled(np.ma.average(np.ma.masked_invalid(values), axis=0, weights=sizes), np.nan)
 
     def place(leaf: int, x: Any) -> Floats:
         return leaf + _MARGIN + (1 - 2 * _MARGIN) * np.clip((x - low) / (high - low), 0, 1)
