@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 from irtglmm.arrays import Floats, Ints
 from irtglmm.invariance.grouping import Grouping
-from irtglmm.invariance.impact import ImpactFit, ImpactModel
+from irtglmm.invariance.impact import ImpactFit, ImpactModel, pooled
 from irtglmm.mml.kernels import Grid
 from irtglmm.mml.models import Item
 
@@ -27,7 +27,7 @@ def impact_table(grouping: Grouping, fit: ImpactFit) -> pd.DataFrame:
     if len(knots) == len(grouping.counts):
         table["n"] = grouping.counts.round().astype(int)
     for name, n in (("mean", -3), ("sd", -2)):
-        own = np.tile(structure.chain[structure.constant[n]].toarray(), (len(knots), 1))
+        own = np.tile(structure.jacobian[n], (len(knots), 1))
         contrasts = np.hstack([own, model.patterns.T[knots] * model.directions[:, n]])
         value, se = fit.estimate(contrasts)
         value += structure.layout.base[n]
@@ -60,7 +60,7 @@ class Curves:
         draw = np.random.default_rng(0).random(len(grouping.stratum))
         some = np.flatnonzero((draw < share[grouping.stratum]) | (len(draw) <= _MOST_PLOTTED))
         return cls(
-            fit.model.natural(fit.found.theta), layout.first, layout.graded, grouping.counts,
+            fit.natural, layout.first, layout.graded, grouping.counts,
             model.likelihood.responses.codes[:, some], grouping.stratum[some],
             grouping.weights[some],
         )  # fmt: skip
@@ -115,15 +115,13 @@ class Curves:
         A person counts towards each bin by their posterior, since binning on an estimate of
         ability would bend the points away from even a true curve.
         """
-        mean, sd = self.natural[:, -3], np.abs(self.natural[:, -2])
-        centre = np.average(mean, weights=self.counts)
-        spread = np.sqrt(np.average(sd**2 + (mean - centre) ** 2, weights=self.counts))
+        centre, spread = pooled(self.natural, self.counts)
         grid = centre + max(spread, 0.5) * np.linspace(-3, 3, 61)
         edges = centre + spread * np.linspace(-2, 2, _POINTS - 1)
         n, total = (counts[:, j] for counts in self._posterior_counts)
         curves, points = [], []
         for name, pattern in zip(names, [1 - patterns.sum(axis=0), *patterns], strict=True):
-            strata = np.flatnonzero(pattern)
+            strata = np.flatnonzero(pattern).tolist()
             if not n[strata].any():
                 continue
             each = [self.item(k, j).expected(grid) for k in strata]
@@ -133,7 +131,7 @@ class Curves:
             )
             ability, size = np.concatenate([self._abilities(k) for k in strata]), n[strata].ravel()
             sums = [size, size * ability, total[strata].ravel()]
-            size, at, score = (np.bincount(np.digitize(ability, edges), x) for x in sums)
+            size, at, score = np.array([np.bincount(np.digitize(ability, edges), x) for x in sums])
             full = size >= _FEWEST_IN_A_POINT
             point = {"ability": at[full] / size[full], "observed": score[full] / size[full]}
             points.append(pd.DataFrame({"group": [name] * full.sum(), **point, "n": size[full]}))

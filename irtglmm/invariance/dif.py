@@ -19,11 +19,12 @@ from irtglmm.errors import (
     show,
     warn,
 )
-from irtglmm.invariance.analysis import Request, analyse
+from irtglmm.invariance.analysis import analyse
 from irtglmm.invariance.dif_result import METHODS, DifResult, DifResults
 from irtglmm.invariance.findings import ADJUSTMENTS, Rule
 from irtglmm.invariance.grouping import MOST_BINS, Grouping, listed, option_by_name, read_covariates
 from irtglmm.invariance.impact import ImpactModel, most_strata
+from irtglmm.invariance.request import Request
 from irtglmm.invariance.score_method import PARTS
 from irtglmm.mml.checks import check_fit
 from irtglmm.mml.irt import item_likelihood
@@ -125,7 +126,8 @@ def dif(
     named = _named_anchors(anchors, chosen) if anchoring == "named" else []
     request = Request(
         chosen, model.lower(), method, anchoring, named, Rule(adjust, alpha),
-        _dif_type(dif_type, method, likelihood), n_resamples, seed, n_jobs, progress,
+        _dif_type(dif_type, method, likelihood), _dif_type(None, method, likelihood),
+        n_resamples, seed, n_jobs, progress,
     )  # fmt: skip
     with serial_blas():
         solution = solve(likelihood)
@@ -177,9 +179,10 @@ def _dif_type(dif_type: str | None, method: str, likelihood: ItemLikelihood) -> 
     }
     if not testable[dif_type]:
         raise InputError(
-            f"dif_type={dif_type!r} cannot be tested by method {method!r} in this model. Non-uniform "
-            "DIF needs free slopes or logistic regression; DIF in thresholds needs items with "
-            "three categories and the score or lr method; Mantel-Haenszel tests uniform DIF."
+            f"dif_type={dif_type!r} cannot be tested by method {method!r} in this model. "
+            "Non-uniform DIF needs free slopes or logistic regression; DIF in thresholds needs "
+            "items with three categories and the score or lr method; Mantel-Haenszel tests "
+            "uniform DIF."
         )
     return dif_type
 

@@ -1,7 +1,8 @@
 """The results of `dif`."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -50,14 +51,13 @@ class DifResult(Result):
         The ``mean`` and ``sd`` of ability by group, or at several values of an ordered covariate.
     expected_score : DataFrame
         The points that DIF adds to each focal group's expected total: the ``mean`` over its
-        abilities, the ``mean_absolute``, and the ``largest`` at any ability, ``out_of`` the maximum.
+        abilities, the ``mean_absolute``, and the ``largest`` at any ability, ``out_of`` all.
     group_effects : DataFrame
         The ``effect`` and ``effect_se`` of every item and focal group.
     history : DataFrame
         Rounds of purification x items: whether the item was an anchor.
-    process, critical : DataFrame and Series, or None
-        For score tests along an ordered covariate: each item's statistic at each cut, and the
-        value that it had to pass to be flagged.
+    process : DataFrame or None
+        For score tests along an ordered covariate: each item's statistic at each cut.
     by, kind, reference, model, method, anchoring, adjust, alpha, dif_type, n_cases, n_resamples
         What was analysed, and how. `anchoring` is "auto", "all" or "named".
     n_quad, weighted
@@ -74,7 +74,6 @@ class DifResult(Result):
     group_effects: pd.DataFrame
     history: pd.DataFrame
     process: pd.DataFrame | None
-    critical: pd.Series | None
     by: str
     kind: str
     reference: Any
@@ -90,6 +89,7 @@ class DifResult(Result):
     weighted: bool
     n_resamples: int | None
     notes: tuple[str, ...]
+    _critical: Callable[[int], float] | None
     _curves: Curves
     _groups: dict[Hashable, tuple[int, Floats, list[Any]]]
 
@@ -98,6 +98,15 @@ class DifResult(Result):
         """The flagged items."""
         table = self.table
         return table.index[table["flagged"]].tolist()
+
+    @cached_property
+    def critical(self) -> pd.Series | None:
+        """The value that each item's `process` had to pass to be flagged; NaN if resampled."""
+        if self.process is None:
+            return None
+        df, find = self.table.loc[self.process.columns, "df"], self._critical
+        values = {k: find(k) for k in set(df.tolist()) - {0}} if find else {}
+        return df.map(values).astype(float).rename("critical")
 
     def curves(self, item: Hashable) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return an item's fitted curve in each group, and the observed means beside it.
@@ -119,7 +128,8 @@ class DifResult(Result):
         ]
         remarks = [f"{item}: {note}." for item, note in table["note"].items() if note]
         return [
-            f"DIF by {self.by}: {METHODS[self.method]}, {self.model} model, {self.n_cases:,} persons",
+            f"DIF by {self.by}: {METHODS[self.method]}, {self.model} model, "
+            f"{self.n_cases:,} persons",
             f"Overall: statistic {overall.statistic:.1f}, df {overall.df}, "
             f"p = {format_p(overall.pvalue)}".replace("= <", "< "),
             f"Flagged at {self.alpha:g} (adjustment: {self.adjust}): {len(flagged)} of "

@@ -79,7 +79,7 @@ class Rule:
 
     def level(self, pvalue: Floats) -> float:
         """The unadjusted p-value that parts the flagged items from the rest."""
-        m, k = max(np.count_nonzero(~np.isnan(pvalue)), 1), np.count_nonzero(self.flags(pvalue))
+        m, k = max(int((~np.isnan(pvalue)).sum()), 1), int(self.flags(pvalue).sum())
         shares = {"holm": 1 / max(m - k, 1), "bonferroni": 1 / m, "bh": max(k, 1) / m, "none": 1}
         return float(self.alpha * shares[self.adjust])
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, chdtri
+from scipy.special import chdtrc
 
 from irtglmm.arrays import Floats, Ints
 from irtglmm.engine.cases import Cases
 from irtglmm.errors import InputError, listing, show, unknown
-from irtglmm.inference.null import max_bridge_critical, max_bridge_sf
+from irtglmm.inference.null import max_bridge_sf
 from irtglmm.tables.covariates import Covariate, read_covariate
 
 MOST_BINS = 100
@@ -179,20 +179,17 @@ class Grouping:
         return np.delete(hats, hats[:, half].argmax(), axis=0)
 
     @cached_property
-    def _shares(self) -> Floats:
+    def shares(self) -> Floats:
+        """The share of the cases below each cut."""
         return np.cumsum(self.counts)[self.cuts] / self.counts.sum()
 
     def pvalues(self, statistic: Floats, df: Ints) -> Floats:
-        """Tail probabilities of chi-squares, or of their maxima over the cuts; NaN where df is 0."""
+        """Tail probabilities of chi-squares, or of their maxima over the cuts; NaN for 0 df."""
         p = np.full(len(statistic), np.nan)
         for k in np.unique(df[df > 0]).tolist():
             x = np.maximum(statistic[df == k], 0)
-            p[df == k] = max_bridge_sf(x, self._shares, k) if self.ordered else chdtrc(k, x)
+            p[df == k] = max_bridge_sf(x, self.shares, k) if self.ordered else chdtrc(k, x)
         return p
-
-    def critical(self, alpha: float, df: int) -> float:
-        """The statistic whose p-value is alpha."""
-        return max_bridge_critical(alpha, self._shares, df) if self.ordered else chdtri(df, alpha)
 
 
 def _find_group(covariate: Covariate, reference: Any) -> int:

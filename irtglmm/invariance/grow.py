@@ -76,7 +76,7 @@ class Grower:
         return node
 
     def _divide(self, node: int, solution: Solution, cases: Ints) -> tuple[str, Division | None]:
-        """Split on the most significant covariate that has a cut which can be fitted and matters."""
+        """Split on the most significant covariate with a cut that can be fitted and matters."""
         scores = None if self.dif else solution.scores()
         local = [covariate.take(cases) for covariate in self.covariates]
         tested = [self._test(solution, scores, covariate) for covariate in local]

@@ -68,10 +68,15 @@ class ImpactFit:
 
     @property
     def usable(self) -> bool:
-        """Whether the log-likelihood is at its maximum, which a shift may reach only at infinity."""
+        """Whether the log-likelihood is at its maximum, which may put a shift at infinity."""
         found = self.found
         steep = self.model.out_of_range(found.theta).any()
         return found.converged or (bool(found.runaway.any()) and not steep)
+
+    @cached_property
+    def natural(self) -> Floats:
+        """Strata x natural parameters."""
+        return self.model.natural(self.found.theta)
 
     @cached_property
     def covariance(self) -> Floats:
@@ -107,9 +112,9 @@ class ImpactModel:
         assert isinstance(likelihood, ItemLikelihood)
         if len(grouping.counts) > most_strata(likelihood):
             raise InputError(
-                f"{show(grouping.covariate.name)} has {len(grouping.counts)} groups; with this many "
-                f"item parameters the limit is {most_strata(likelihood)}. Merge groups, or test "
-                "fewer items at once."
+                f"{show(grouping.covariate.name)} has {len(grouping.counts)} groups; with this "
+                f"many item parameters the limit is {most_strata(likelihood)}. Merge groups, or "
+                "test fewer items at once."
             )
         theta = start.theta if likelihood is start.likelihood else start.start_for(likelihood)
         theta = likelihood.parameters.nudged(theta, by=0.3)
@@ -169,14 +174,27 @@ class ImpactModel:
         contrasts[:, span.start : span.start + n] = -np.eye(n)
         if SLOPE in freed.parts:
             share = np.abs(freed.patterns) * self.grouping.counts
-            mean = share @ fit.model.natural(fit.found.theta)[:, -3] / share.sum(axis=1)
+            mean = share @ fit.natural[:, -3] / share.sum(axis=1)
             contrasts[:, span.stop - n : span.stop] = -np.diag(mean)
         return fit.estimate(contrasts)
 
     def without_dif(self, fit: ImpactFit, j: int) -> Floats:
-        """The estimates of `fit`, but with item j as it is in the null fit."""
-        theta, own = fit.found.theta.copy(), np.flatnonzero(self.owner == j)
-        theta[fit.spans[j]], theta[own] = 0, self.null.found.theta[own]
+        """The estimates of `fit`, but with item j as it is in the null fit.
+
+        The two fits' scales are linked by everyone's abilities, whichever group is the reference.
+        """
+        structure, own = self.likelihood.structure, np.flatnonzero(self.owner == j)
+        first, counts = structure.layout.first, self.grouping.counts
+        steps, slope = slice(first[j], first[j + 1]), first[-1] + j
+        before = self.null.natural
+        (mean, sd), (new_mean, new_sd) = pooled(before, counts), pooled(fit.natural, counts)
+        change, a = np.zeros(before.shape[1]), before[0, slope]
+        change[slope] = a * (sd / new_sd - 1) if structure.layout.slopes else 0
+        change[steps] = a * mean - (a + change[slope]) * new_mean
+        theta = fit.found.theta.copy()
+        theta[fit.spans[j]] = 0
+        moves = structure.jacobian[:, own]
+        theta[own] = self.null.found.theta[own] + change @ moves / (moves**2).sum(axis=0)
         return theta
 
     @cached_property
@@ -240,6 +258,13 @@ def most_strata(likelihood: Likelihood) -> int:
     return max(_MOST_CELLS // likelihood.structure.chain.shape[0] ** 2, 4)
 
 
+def pooled(natural: Floats, counts: Floats) -> tuple[float, float]:
+    """The mean and SD of ability over all strata."""
+    mean = np.average(natural[:, -3], weights=counts)
+    variance = np.average(natural[:, -2] ** 2 + (natural[:, -3] - mean) ** 2, weights=counts)
+    return float(mean), float(np.sqrt(variance))
+
+
 def _maximised(model: Stratified, theta: Floats) -> Optimum:
     return maximise(model, theta, np.ones(len(model), bool), _MOST_STEPS)
 
@@ -247,7 +272,7 @@ def _maximised(model: Stratified, theta: Floats) -> Optimum:
 def parameter_owners(likelihood: ItemLikelihood, basis: Basis) -> Ints:
     """For each of the model's parameters, the one item that it belongs to, or -1."""
     structure = likelihood.structure
-    touches = np.abs(basis.directions) @ np.abs(structure.chain[structure.constant].toarray()) > 0
+    touches = np.abs(basis.directions) @ np.abs(structure.jacobian) > 0
     lowest = np.where(touches, basis.item[:, None], len(basis.item)).min(axis=0)
     highest = np.where(touches, basis.item[:, None], -1).max(axis=0)
     return np.where(lowest == highest, highest, -1)

@@ -79,8 +79,7 @@ def _steps_and_slopes(solution: Solution) -> tuple[list, Floats, Floats, Floats,
     """The items, their mean steps and their slopes, and the derivatives of both."""
     likelihood = _item_model(solution)
     structure = likelihood.structure
-    first = structure.layout.first
-    jacobian = structure.chain[structure.constant].toarray()
+    first, jacobian = structure.layout.first, structure.jacobian
     of_steps = np.add.reduceat(jacobian[: first[-1]], first[:-1]) / np.diff(first)[:, None]
     of_slopes = jacobian[first[-1] : -3]
     slopes = structure.layout.base[first[-1] : -3] + of_slopes @ solution.theta

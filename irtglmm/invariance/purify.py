@@ -7,7 +7,7 @@ import numpy as np
 
 from irtglmm.arrays import Mask
 from irtglmm.errors import ConvergenceWarning, warn
-from irtglmm.invariance.findings import Findings
+from irtglmm.invariance.findings import Findings, Rule
 
 MOST_ROUNDS = 12
 
@@ -58,3 +58,13 @@ def purify(
         ConvergenceWarning,
     )
     return Purified(test(history[-1]), history, (note,))
+
+
+def retested(purified: Purified, test: Callable[[Mask], Findings], rule: Rule) -> Purified:
+    """Apply another test against the anchors; if it flags some of them, once more without those."""
+    suspects = purified.history[-1]
+    findings = test(suspects)
+    grown = _capped(suspects | rule.flags(findings.pvalue), findings)
+    if (grown == suspects).all():
+        return purified._replace(findings=findings)
+    return Purified(test(grown), [*purified.history, grown], purified.notes)

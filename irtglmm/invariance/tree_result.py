@@ -162,7 +162,8 @@ class Tree(Result):
             if unplaced.any():
                 warn(
                     f"{counted(int(unplaced.sum()), 'row')} with {split.variable} = "
-                    f"{listing(values[unplaced].unique(), 4)} went to the larger side of node {parent}."
+                    f"{listing(values[unplaced].unique(), 4)} went to the larger side of "
+                    f"node {parent}."
                 )
         return node
 
