@@ -8,10 +8,9 @@ from irtglmm.mixed.columns import MOST_EFFECTS, Effects, column_spans
 from irtglmm.mixed.families import Binomial, Gaussian
 from irtglmm.mixed.grouping import Grouping, is_nested
 from irtglmm.mixed.rows import Rows
-from irtglmm.tables.design import (
-    MOST_PARAMETERS,
-    refuse_collinear,
-)
+from irtglmm.tables.design import MOST_PARAMETERS, refuse_collinear
+
+_WIDEST_OFFSET = 60
 
 
 def check_size(rows: Rows) -> None:
@@ -20,6 +19,16 @@ def check_size(rows: Rows) -> None:
         raise InputError(
             f"The model has {rows.n_params:,} parameters and {rows.z.shape[1]} random effects a "
             f"row; the limits are {MOST_PARAMETERS:,} and {MOST_EFFECTS}. Leave some terms out."
+        )
+
+
+def check_offset(rows: Rows, offsets: tuple[str, ...]) -> None:
+    """Refuse an offset that puts some means 26 powers of ten above others."""
+    if not isinstance(rows.family, Gaussian) and np.ptp(rows.offset) > _WIDEST_OFFSET:
+        raise InputError(
+            f"The offset {show(' + '.join(offsets))} runs from {rows.offset.min():.4g} to "
+            f"{rows.offset.max():.4g}, but it is on the {rows.family.link} scale. For an exposure "
+            "t write offset(log(t))."
         )
 
 
@@ -60,4 +69,9 @@ def _check_variation(rows: Rows, levels: Ints, group: str) -> None:
         raise InputError(
             f"Every level of {show(group)} has only successes or only failures, so its variance "
             "has no finite estimate. The response seems to belong to the level, not to the row."
+        )
+    if rows.family.continuous and sizes.max() > 1 and is_nested(levels, rows.y):
+        raise InputError(
+            f"The response is constant within every level of {show(group)}, which leaves no "
+            "residual variation. It seems to belong to the level, not to the row."
         )

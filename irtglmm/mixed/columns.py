@@ -11,10 +11,7 @@ from irtglmm.arrays import Floats, Ints
 from irtglmm.engine.parameters import Block
 from irtglmm.errors import InputError, show
 from irtglmm.mixed.grouping import Grouping
-from irtglmm.tables.design import (
-    Design,
-    build_design,
-)
+from irtglmm.tables.design import Design, build_design
 from irtglmm.tables.formula import RandomTerm
 
 MOST_EFFECTS = 20
@@ -45,6 +42,17 @@ class Effects(Columns):
     suffix: str
 
 
+def build_terms(terms: str, frame: pd.DataFrame) -> tuple[Design, sparse.csr_matrix]:
+    """Build a design, refusing a term that would vanish from it."""
+    design, matrix = build_design(terms, frame)
+    if design.empty:
+        raise InputError(
+            f"The term {show(design.empty[0])} has a factor with one level in the rows used, so it "
+            "has no effect to estimate. Leave it out."
+        )
+    return design, matrix
+
+
 def build_effects(
     terms: tuple[RandomTerm, ...], frame: pd.DataFrame, groupings: list[Grouping]
 ) -> tuple[tuple[Effects, ...], Floats]:
@@ -52,7 +60,7 @@ def build_effects(
     found, matrices = [], []
     for term in terms:
         factor = [set(known.columns) for known in groupings].index(set(term.group))
-        design, z = build_design(term.effects, frame)
+        design, z = build_terms(term.effects, frame)
         if not 0 < z.shape[1] <= MOST_EFFECTS:
             raise InputError(
                 f"The random term {show(term.effects)} has {z.shape[1]} effects; it must have from "

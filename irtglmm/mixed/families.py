@@ -34,6 +34,8 @@ class Family(ABC):
     dispersion: str | None = None
     """The name of the parameter exp(s), if there is one."""
     continuous = False
+    pilot: "type[Family] | None" = None
+    """If f is not concave in eta, a family whose f is, and whose fit starts this one's."""
     support: str
     """What a response must be, in words."""
 
@@ -266,6 +268,7 @@ class InverseGaussian(_Deviance):
     """Variance mu^3 / k, and f = -k (r - 1)^2 / (2 y) with r = y / mu."""
 
     name = "inverse_gaussian"
+    pilot = Gamma
 
     def unit(self, y: Floats, eta: Floats, order: int) -> list[Floats]:
         ratio = bounded_exp(np.log(y) - eta)

@@ -6,6 +6,7 @@ import numpy as np
 
 from irtglmm.engine.fit import Fit, announce
 from irtglmm.engine.jit import serial_blas
+from irtglmm.engine.newton import MOST_ITERATIONS
 from irtglmm.engine.solution import Solution, inverse_or_nan, solve
 from irtglmm.errors import AccuracyWarning, check_choice, check_count, counted, warn
 from irtglmm.mixed.families import Gaussian, choose_family
@@ -16,7 +17,10 @@ from irtglmm.mixed.model import Model, build_model
 _LADDER = (1, 3, 5, 7, 11, 15, 21, 31, 45, 65, 95, 135, 195)
 _LOGLIK_SETTLED = 1e-4
 _ESTIMATES_SETTLED = 1e-3  # in standard errors
+_SLACK_AT_THE_TOP = 10  # with no rung left, a disagreement this many times larger is harmless
 _CHEAP_NODES = 15
+_COSTLY = 500_000  # rows times nodes
+_MOST_STEPS_WITH_TWO_MODES = 30  # a longer search is crawling along the jump between them
 
 
 def glmm(
@@ -72,20 +76,42 @@ def glmm(
     with serial_blas():
         model = build_model(formula, data, distribution, weights, weight_type)
         if n_quad is None and len(model.groupings) == 1 and not isinstance(distribution, Gaussian):
-            return announce(*_until_accurate(MixedLikelihood(model, 1)))
-        return announce(_solve(model, 1 if n_quad is None else check_quad(model.rows, n_quad)))
+            solution, notes = _until_accurate(MixedLikelihood(model, 1))
+        else:
+            solution, notes = _with_rule(model, check_quad(model.rows, n_quad or 1)), ()
+        if distribution.pilot and not solution.converged and not solution.runaway.any():
+            message = (
+                f"The {distribution.name} density is nearly flat in large means, so a cluster's "
+                "effects may have two modes, and then no rule about one mode is accurate. Use "
+                f"family={distribution.pilot.name!r}, which has one."
+            )
+            notes += (warn(message, AccuracyWarning),)
+        return announce(solution, notes)
 
 
-def _solve(model: Model, n_quad: int) -> Solution:
+def _solve(likelihood: MixedLikelihood, rough: Solution | None = None) -> Solution:
+    """Maximise, from the estimates of a rougher rule if those converged."""
+    rows, n_quad = likelihood.model.rows, likelihood.n_quad
+    if rough is None or not rough.converged:
+        return solve(
+            likelihood, most=_MOST_STEPS_WITH_TWO_MODES if rows.family.pilot else MOST_ITERATIONS
+        )
+    q = rows.z.shape[1]
+    if q > 1 and len(rows.y) * n_quad**q > _COSTLY and n_quad // 2 > rough.likelihood.n_quad:
+        # Half the nodes a side take most of the steps, and find any boundary, far more cheaply.
+        halfway = _solve(likelihood.with_quad(n_quad // 2 + 1), rough)
+        if halfway.converged and (found := solve(likelihood, halfway.theta)).converged:
+            return found
+    return rough.refit(likelihood)
+
+
+def _with_rule(model: Model, n_quad: int) -> Solution:
     """Maximise with a given rule; if it is costly, from the Laplace estimates."""
     if n_quad ** model.rows.z.shape[1] <= _CHEAP_NODES:
-        return solve(MixedLikelihood(model, n_quad))
+        return _solve(MixedLikelihood(model, n_quad))
     laplace = MixedLikelihood(model, 1)
-    return _refined(solve(laplace), laplace.with_quad(n_quad))
-
-
-def _refined(rough: Solution, finer: MixedLikelihood) -> Solution:
-    return rough.refit(finer) if rough.converged else solve(finer)
+    rough = _solve(laplace)
+    return _solve(laplace.with_quad(n_quad), rough)
 
 
 def _until_accurate(likelihood: MixedLikelihood) -> tuple[Solution, tuple[str, ...]]:
@@ -95,7 +121,7 @@ def _until_accurate(likelihood: MixedLikelihood) -> tuple[Solution, tuple[str, .
     """
     most = most_quad(likelihood.model.rows, AFFORDABLE_NODES)
     ladder = [k for k in _LADDER if k <= most]
-    solution, rung, change = solve(likelihood), 0, np.inf
+    solution, rung, change = _solve(likelihood), 0, np.inf
     while rung + 1 < len(ladder):
         above = solution.at.loglik
         while rung + 1 < len(ladder):
@@ -104,11 +130,12 @@ def _until_accurate(likelihood: MixedLikelihood) -> tuple[Solution, tuple[str, .
             if abs(above - below) < _LOGLIK_SETTLED:
                 break
         likelihood = likelihood.with_quad(ladder[rung])
-        solution = _refined(solution, likelihood)
+        solution = _solve(likelihood, solution)
         if not solution.converged:
             return solution, ()
         change, distance = _disagreement(solution, likelihood.with_quad(ladder[rung - 1]))
-        if change < _LOGLIK_SETTLED and distance < _ESTIMATES_SETTLED:
+        slack = _SLACK_AT_THE_TOP if rung + 1 == len(ladder) else 1
+        if change < slack * _LOGLIK_SETTLED and distance < slack * _ESTIMATES_SETTLED:
             return solution, ()
     if rung == 0:
         evidence = "That is Laplace's approximation, and its error is not known"

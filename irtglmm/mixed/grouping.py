@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from irtglmm.arrays import Ints
+from irtglmm.arrays import Floats, Ints
 from irtglmm.errors import InputError, show
 from irtglmm.tables.frames import columns
 
@@ -56,7 +56,7 @@ def first_rows(codes: Ints) -> Ints:
     return first[first < len(codes)]
 
 
-def is_nested(inner: Ints, outer: Ints) -> bool:
+def is_nested(inner: Ints, outer: Ints | Floats) -> bool:
     """Whether every level of `inner` lies in one level of `outer`."""
     home = np.empty(inner.max() + 1, outer.dtype)
     home[inner] = outer

@@ -10,6 +10,7 @@ import pandas as pd
 
 from irtglmm.arrays import Floats, Ints
 from irtglmm.engine.likelihood import Derivatives, Fingerprint, Likelihood, digest
+from irtglmm.engine.newton import maximise
 from irtglmm.engine.parameters import Block, Parameters
 from irtglmm.errors import InputError, listing
 from irtglmm.mixed import predict
@@ -20,6 +21,7 @@ from irtglmm.mixed.start import Start, starting_values
 
 AFFORDABLE_NODES = 20_000
 """The most nodes in all that are used without being asked for."""
+_PILOT_STEPS = 10
 
 
 class MixedLikelihood(Likelihood):
@@ -47,7 +49,15 @@ class MixedLikelihood(Likelihood):
         return other
 
     def start(self) -> Floats:
-        return self._start.theta.copy()
+        model, family = self.model, self.model.rows.family
+        if family.pilot is None:
+            return self._start.theta.copy()
+        rows = replace(model.rows, family=family.pilot(family.link))
+        pilot = MixedLikelihood(replace(model, rows=rows), 1)
+        theta = maximise(pilot, pilot.start(), np.ones(rows.n_params, bool), _PILOT_STEPS).theta
+        eta = pilot.predict(theta, None, True, "link").to_numpy()[model.positions]
+        theta[-1] = family.start(rows.y, eta)
+        return self.parameters.nudged(self.parameters.canonical(theta)[0], by=0.1)
 
     def loglik(self, theta: Floats) -> float:
         return float(self._weights @ self._integrator.case_loglik(theta))

@@ -10,11 +10,12 @@ from scipy import sparse
 from irtglmm.arrays import Ints
 from irtglmm.engine.cases import Cases
 from irtglmm.errors import InputError, counted, listing, show, warn
-from irtglmm.mixed.checks import check_random, check_size
+from irtglmm.mixed.checks import check_offset, check_random, check_size
 from irtglmm.mixed.columns import (
     Columns,
     Effects,
     build_effects,
+    build_terms,
     column_spans,
     compact,
     narrowed,
@@ -158,6 +159,7 @@ def build_model(formula: str, data: Any, family: Family, weights: Any, weight_ty
             f"The formula {show(formula)} has no random term. Add one, such as '(1 | person)'."
         )
     data = as_frame(data).copy()
+    data.attrs = {}  # pandas would copy them deeply at every look at a column
     used = [name for part in response for name in variables(part, data.columns)]
     used = list(dict.fromkeys(used + _variables(terms, data)))
     notes: list[str] = []
@@ -181,13 +183,14 @@ def build_model(formula: str, data: Any, family: Family, weights: Any, weight_ty
             "Weights belong to independent cases, and a model with crossed random effects has "
             "none. For binomial trials write cbind(successes, failures)."
         )
-    design, x = build_design(terms.fixed or "1", frame)
+    design, x = build_terms(terms.fixed or "1", frame)
     x = compact(x)
     random, z = build_effects(terms.random, frame, groupings)
     offset, levels = read_offset(terms.offsets, frame), np.column_stack(codes)
     starts = np.array([0, len(y)])
     rows = Rows(family, y, trials, offset, x, z, levels, starts, **structure(random))
     check_size(rows)
+    check_offset(rows, terms.offsets)
     refuse_collinear(rows.gram(), design.names)
     fixed = (Columns(design, np.arange(len(design.names))),)
     model = Model(

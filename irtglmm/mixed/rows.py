@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from irtglmm.arrays import Floats, Ints
+from irtglmm.errors import InputError
 from irtglmm.mixed import kernels
 from irtglmm.mixed.families import Derivatives, Family
 
@@ -104,8 +105,11 @@ def _run_of(x: sparse.csr_array, rows: slice) -> sparse.csr_array:
     return sparse.csr_array(parts, shape=(len(indptr) - 1, x.shape[1]))
 
 
-class NoMode(ArithmeticError):
+class NoMode(InputError):
     """The random effects have no proper mode at these parameters."""
+
+    def __str__(self) -> str:
+        return "The random effects have no mode at these estimates. See the fit's notes."
 
 
 def runs(costs: Floats, most: float) -> list[tuple[int, int]]:

@@ -35,11 +35,11 @@ def starting_values(rows: Rows, spans: list[slice]) -> Start:
             break
         beta, (value, slope, weight) = moved, there
 
-    # On whitened columns of Z, each effect starts from a moment estimate of its variance.
+    # Each column of Z, less its share in those before it, gets a moment estimate of its variance.
     root = np.zeros((rows.z.shape[1],) * 2)
     for span in spans:
         z = rows.z[:, span]
-        root[span, span] = np.linalg.cholesky(np.linalg.inv(z.T @ z / len(z)))
+        root[span, span] = np.linalg.inv(np.linalg.cholesky(z.T @ z / len(z))).T
     variances = np.empty(len(root))
     for column, factor in enumerate(rows.factor_of):
         w, levels = rows.z @ root[:, column], rows.levels[:, factor]
@@ -50,7 +50,8 @@ def starting_values(rows: Rows, spans: list[slice]) -> Start:
         variances, _LEAST_VARIANCE * (1 / weight.mean() if family.continuous else 1)
     )
     beta, variances, s = family.conditional(beta, variances, s)
-    root *= np.sqrt(variances)
+    root = np.linalg.qr((root * np.sqrt(variances)).T, mode="r").T
+    root *= np.sign(np.diag(root))
     return Start(np.concatenate([beta, root[rows.entries], [s] * bool(family.dispersion)]), unit)
 
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 from scipy import sparse
 
 from irtglmm.arrays import Floats, Ints, Mask
@@ -23,6 +24,7 @@ from irtglmm.tables.plain_terms import PlainTerms
 MOST_PARAMETERS = 3000
 _TOKEN = re.compile(r"""`([^`]*)`|"[^"]*"|'[^']*'|(?<![\w.])([^\W\d][\w.]*)(\s*(?:\(|=(?!=)))?""")
 _ALIAS = re.compile(r"zq(\d+)qz")
+_FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p}  # beside those that formulaic has
 _WORDS = {"True", "False", "None", "and", "or", "not", "in", "if", "else"}
 
 
@@ -89,7 +91,7 @@ def factors_by_term(terms: str, known: Iterable[Any]) -> list[tuple[str, ...]]:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """How to build the same columns from any rows."""
+    """How to build the same columns from any rows. Terms that have no column are `empty`."""
 
     terms: str
     names: tuple[str, ...]
@@ -97,6 +99,7 @@ class Design:
     used: list[str]
     levels: dict[str, pd.Index]
     spec: Any
+    empty: tuple[str, ...]
 
     def matrix(self, frame: pd.DataFrame) -> sparse.csr_matrix:
         """Build the columns for new rows, refusing missing values and unseen levels."""
@@ -104,7 +107,7 @@ class Design:
         if isinstance(self.spec, PlainTerms):
             return _finite(self.spec.matrix(data, len(frame)), self.names)
         with _explained(self.terms, self.used):
-            built = self.spec.get_model_matrix(_table(data, len(frame)), context={})
+            built = self.spec.get_model_matrix(_table(data, len(frame)), context=_FUNCTIONS)
         return _finite(built, self.names)
 
 
@@ -125,14 +128,17 @@ def build_design(terms: str, frame: pd.DataFrame) -> tuple[Design, sparse.csr_ma
         spec: Any = PlainTerms.of([[f.expr for f in term.factors] for term in parsed], data)
         if spec is None:
             table = _table(data, len(frame))
-            built = model_matrix(parsed, table, output="sparse", na_action="ignore", context={})
+            built = model_matrix(
+                parsed, table, output="sparse", na_action="ignore", context=_FUNCTIONS
+            )
             spec = built.model_spec
             widths = [len(indices) for indices in spec.term_indices.values()]
         else:
             built, widths = spec.matrix(data, len(frame)), spec.widths
     names = tuple(_restore(name, used) for name in spec.column_names)
     term_of_column = np.repeat(np.arange(len(widths)), widths)
-    return Design(terms, names, term_of_column, used, levels, spec), _finite(built, names)
+    empty = tuple(_restore(str(t), used) for t, n in zip(parsed, widths, strict=True) if not n)
+    return Design(terms, names, term_of_column, used, levels, spec, empty), _finite(built, names)
 
 
 def evaluate(expression: str, frame: pd.DataFrame) -> Floats:
@@ -148,7 +154,7 @@ def evaluate(expression: str, frame: pd.DataFrame) -> Floats:
         raise InputError(f"The column {show(used[0])} must hold numbers, not {found}.")
     with _explained(expression, used):
         terms, table = f"0 + I(1.0 * ({text}))", _table(data, len(frame))
-        built = model_matrix(terms, table, output="sparse", na_action="ignore", context={})
+        built = model_matrix(terms, table, output="sparse", na_action="ignore", context=_FUNCTIONS)
     return _finite(built, (expression,)).toarray()[:, 0]
 
 
@@ -162,6 +168,8 @@ def _prepared(
         if name not in frame.columns:
             raise unknown("column", name, frame.columns)
         column = frame[name]
+        if column.dtype == object and types.infer_dtype(column, skipna=False) == "boolean":
+            column = column.astype(bool)
         if name in levels or column.dtype.kind not in "iufb":
             codes, found = factorize(column)
             _refuse_missing(name, codes < 0)

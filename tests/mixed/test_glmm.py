@@ -175,6 +175,60 @@ def test_missing_rows_are_counted(counts):
     assert fit.predict().isna().sum() == fit.simulate(seed=0).isna().sum() == 7
 
 
+@pytest.mark.parametrize("kind", ["numpy_nullable", "pyarrow", "polars", "category"])
+def test_column_types(counts, kind):
+    formula = "y ~ sqrt(exposure) + f * flag + (1 | person)"
+    data = counts.assign(f="i" + (counts["item"] % 3).astype(str), flag=counts["w"] > 0)
+    expected = ig.glmm(formula, data[2:], "poisson", n_quad=1)
+    data = data.convert_dtypes()
+    data.loc[0, "flag"] = data.loc[1, "f"] = pd.NA
+    if kind == "category":
+        data = data.astype({"person": pd.CategoricalDtype(range(99, -1, -1)), "f": "category"})
+        data["f"] = data["f"].cat.add_categories("unused")
+    elif kind != "numpy_nullable":
+        pytest.importorskip("pyarrow")
+        data = data.convert_dtypes(dtype_backend="pyarrow")
+    table = pytest.importorskip("polars").from_pandas(data) if kind == "polars" else data
+    with pytest.warns(ig.DataWarning, match="Left out 2 rows"):
+        fit = ig.glmm(formula, table, "poisson", n_quad=1)
+    pd.testing.assert_series_equal(fit.params, expected.params)
+    assert_allclose(fit.predict(table[2:]), expected.predict())
+
+
+def skewed(seed):
+    """Inverse Gaussian responses whose cluster means run far above and below the shape."""
+    rng, person = np.random.default_rng(seed), np.repeat(range(40), 5)
+    x = rng.normal(size=200)
+    eta = 2 * rng.normal(size=40)[person] + 0.5 * x
+    return pd.DataFrame({"person": person, "x": x, "y": rng.wald(np.exp(eta), 3.0)})
+
+
+def test_the_inverse_gaussian_is_not_caught_by_a_false_mode():
+    data = skewed(0)
+    fit = ig.glmm(SIMPLE, data, "inverse_gaussian", n_quad=135)
+    b0, b1, variance, shape = fit.params
+    u, step = np.linspace(-8, 8, 4001, retstep=True)
+    mean = np.exp(b0 + b1 * data[["x"]].to_numpy() + np.sqrt(variance) * u)
+    rows = stats.invgauss.logpdf(data[["y"]], mean / shape, scale=shape)
+    joint = rows.reshape(40, 5, -1).sum(axis=1) + stats.norm.logpdf(u) + np.log(step)
+    assert_allclose(fit.case_loglik(), special.logsumexp(joint, axis=1), atol=0.05)
+    assert 2 < variance < 6 and 2 < shape < 4
+
+
+def test_a_failed_inverse_gaussian_fit_says_why(monkeypatch):
+    monkeypatch.setattr(fitter, "_MOST_STEPS_WITH_TWO_MODES", 1)
+    with pytest.warns(ig.ConvergenceWarning), pytest.warns(ig.AccuracyWarning, match="'gamma'"):
+        assert not ig.glmm(SIMPLE, skewed(0), "inverse_gaussian", n_quad=1).converged
+
+
+def test_a_costly_rule_reaches_the_same_maximum_by_stages(counts, monkeypatch):
+    direct = ig.glmm("y ~ x + (x | person)", counts, "poisson", n_quad=9)
+    monkeypatch.setattr(fitter, "_COSTLY", 0)
+    staged = ig.glmm("y ~ x + (x | person)", counts, "poisson", n_quad=9)
+    assert staged.n_quad == 9 and staged.n_iter < direct.n_iter
+    assert_allclose(staged.params, direct.params, atol=1e-6)
+
+
 def test_labelled_responses_are_recoded_and_shown(sample):
     data = sample()
     with pytest.warns(ig.DataWarning, match="0 for 'no' and 1 for 'yes'"):
@@ -219,6 +273,12 @@ def test_a_fit_pickles_and_does_not_change(counts):
         ("y ~ (1 | person) + (1 | school:person)", {}, "same way"),
         ("y ~ (0 | person)", {}, "0 effects"),
         ("y ~ (1 | one)", {}, "one level"),
+        ("y ~ x + factor(one) + (1 | person)", {}, r"'C\(one\)' has a factor with one level"),
+        ("y ~ (x:same + x | person)", {}, "'x:same' has a factor with one level"),
+        ("y ~ offset(100 * exposure) + (1 | person)", {}, r"write offset\(log"),
+        ("school ~ x + (1 | person)", {"family": "gaussian"}, "constant within every level"),
+        ("exposure - 1 ~ (1 | person)", {"family": "inverse_gaussian"}, "is -0.49.* above 0"),
+        ("k - 1 ~ (1 | person)", {"family": "negative_binomial"}, "'k - 1' is -1 in"),
         ("y ~ (1 | w)", {}, "has one row"),
         ("person > 9 ~ (1 | person)", {"n_quad": 1}, "only successes or only failures"),
         ("y ~ . + (1 | person)", {}, "in place of '.'"),
@@ -244,7 +304,7 @@ def test_a_fit_pickles_and_does_not_change(counts):
     ],
 )
 def test_refusals(sample, formula, options, message):
-    data = sample().assign(one=1, text=lambda d: "a" + d["item"].astype(str))
+    data = sample().assign(one=1, same="a", text=lambda d: "a" + d["item"].astype(str))
     with pytest.raises(ig.InputError, match=message):
         ig.glmm(formula, data, **options)
 

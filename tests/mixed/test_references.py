@@ -1,13 +1,16 @@
 """Fits against exact maximum likelihood, lme4 and glmmTMB."""
 
 import json
+import os
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import irtglmm as ig
+from validation.npas import npas_sample
 
 FOLDER = Path(__file__).parents[1] / "reference"
 EXACT, PEERS, MIXED = (
@@ -45,7 +48,27 @@ def table(name):
     ],
 )
 def test_default_settings_reach_exact_maximum_likelihood(case, data, formula, options):
-    exact, fit = EXACT[case], ig.glmm(formula, table(data), **options)
+    assert_exact(ig.glmm(formula, table(data), **options), EXACT[case])
+
+
+@pytest.mark.parametrize(("case", "sign"), [("npas_main_effects", "+"), ("npas_interaction", "*")])
+def test_npas(case, sign):
+    raw = ig.datasets.load_npas(private("IRTGLMM_NPAS"))
+    long = ig.wide_to_long(npas_sample(raw), items="Q1:Q26")
+    assert_exact(ig.glmm(f"response ~ 0 + item {sign} ext + (1 | person)", long), EXACT[case])
+
+
+def test_toenail():
+    data = pd.read_csv(private("IRTGLMM_TOENAIL"))
+    data["y"] = data["outcome"] == "moderate or severe"
+    assert_exact(ig.glmm("y ~ treatment * time + (1 | patientID)", data), EXACT["toenail"])
+
+
+def private(variable):
+    return os.environ.get(variable) or pytest.skip(f"These data are not shipped: set {variable}.")
+
+
+def assert_exact(fit, exact):
     assert fit.converged
     assert fit.loglik == pytest.approx(exact["loglik"], abs=1e-4)
     assert_allclose((fit.params - exact["estimate"]) / exact["se"], 0, atol=1e-3)
