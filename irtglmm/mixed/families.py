@@ -154,14 +154,14 @@ class NegativeBinomial(Poisson):
     def density(self, y: Floats, trials: Floats, eta: Floats, s: float, order: int) -> Derivatives:
         shape, t = bounded_exp(s), eta - s
         p = softplus(t, order)
-        f = [-(y + shape) * term for term in p]
+        f: list[Floats] = [-(y + shape) * term for term in p]
         # The first two are written so that a large y does not cancel.
         mirrored = softplus(-t, 1)
         f[0] = -y * mirrored[0] - shape * p[0]
         if order:
             f[1] = y * mirrored[1] - shape * p[1]
-        fs = [-f[i + 1] - shape * p[i] for i in range(order)]
-        fss = [f[i + 2] + shape * (2 * p[i + 1] - p[i]) for i in range(order - 1)]
+        fs: list[Floats] = [-f[i + 1] - shape * p[i] for i in range(order)]
+        fss: list[Floats] = [f[i + 2] + shape * (2 * p[i + 1] - p[i]) for i in range(order - 1)]
         return Derivatives(f, fs, fss)
 
     def constant(self, y: Floats, trials: Floats, s: float) -> list[Floats]:
@@ -200,7 +200,7 @@ class _Deviance(Family):
         return y > 0
 
     def density(self, y: Floats, trials: Floats, eta: Floats, s: float, order: int) -> Derivatives:
-        f = [bounded_exp(self.sign * s) * term for term in self.unit(y, eta, order)]
+        f: list[Floats] = [bounded_exp(self.sign * s) * term for term in self.unit(y, eta, order)]
         return Derivatives(f, f[:-1] if self.sign > 0 else [-term for term in f[:-1]], f[:-2])
 
     def start(self, y: Floats, eta: Floats) -> float:

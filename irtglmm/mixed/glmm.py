@@ -93,9 +93,8 @@ def _solve(likelihood: MixedLikelihood, rough: Solution | None = None) -> Soluti
     """Maximise, from the estimates of a rougher rule if those converged."""
     rows, n_quad = likelihood.model.rows, likelihood.n_quad
     if rough is None or not rough.converged:
-        return solve(
-            likelihood, most=_MOST_STEPS_WITH_TWO_MODES if rows.family.pilot else MOST_ITERATIONS
-        )
+        most = _MOST_STEPS_WITH_TWO_MODES if rows.family.pilot else MOST_ITERATIONS
+        return solve(likelihood, most=most)
     q = rows.z.shape[1]
     if q > 1 and len(rows.y) * n_quad**q > _COSTLY and n_quad // 2 > rough.likelihood.n_quad:
         # Half the nodes a side take most of the steps, and find any boundary, far more cheaply.

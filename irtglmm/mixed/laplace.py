@@ -119,7 +119,8 @@ class Laplace:
     def _mode(self, base: Floats, u: Floats) -> tuple[Floats, Floats, Factor]:
         """Climb to the mode by Newton's method, with shorter steps where it overshoots."""
         layout, w = self.layout, self.w
-        best, best_value, settled = np.zeros(len(u)), -np.inf, False
+        best: Floats = np.zeros(len(u))
+        best_value, settled = -np.inf, False
         parabola = self.rows.family.stand_in(self.rows.y, base, self.point.s)
         if parabola and (factor := self._factor(parabola[2])):
             best = u = factor.solve(layout.collect(w, parabola[1]))

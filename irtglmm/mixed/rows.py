@@ -1,7 +1,7 @@
 """A mixed model's data and parameters as arrays."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -54,9 +54,8 @@ class Rows:
 
     def take(self, rows: slice | Ints, starts: Ints) -> "Rows":
         """Keep some rows, grouped into cases by `starts`."""
-        y, trials, offset, z, levels = (
-            part[rows] for part in (self.y, self.trials, self.offset, self.z, self.levels)
-        )
+        y, trials, offset, z = (part[rows] for part in (self.y, self.trials, self.offset, self.z))
+        levels = self.levels[rows]
         x = _run_of(self.x, rows) if isinstance(rows, slice) else self.x[rows]
         return Rows(
             self.family, y, trials, offset, x, z, levels, starts, self.factor_of, self.entries
@@ -92,7 +91,7 @@ class Rows:
         """Sum over the rows of each case."""
         return np.add.reduceat(values, self.starts[:-1])
 
-    def spread(self, values: Floats) -> Floats:
+    def spread(self, values: Floats | Ints) -> Any:
         """Repeat each case's values for its rows."""
         return np.repeat(values, np.diff(self.starts), axis=0)
 

@@ -40,7 +40,7 @@ def starting_values(rows: Rows, spans: list[slice]) -> Start:
     for span in spans:
         z = rows.z[:, span]
         root[span, span] = np.linalg.inv(np.linalg.cholesky(z.T @ z / len(z))).T
-    variances = np.empty(len(root))
+    variances: Floats = np.empty(len(root))
     for column, factor in enumerate(rows.factor_of):
         w, levels = rows.z @ root[:, column], rows.levels[:, factor]
         pull, information = np.bincount(levels, slope * w), np.bincount(levels, weight * w**2)
@@ -50,7 +50,7 @@ def starting_values(rows: Rows, spans: list[slice]) -> Start:
         variances, _LEAST_VARIANCE * (1 / weight.mean() if family.continuous else 1)
     )
     beta, variances, s = family.conditional(beta, variances, s)
-    root = np.linalg.qr((root * np.sqrt(variances)).T, mode="r").T
+    root = np.linalg.qr((root * np.sqrt(variances)).T)[1].T
     root *= np.sign(np.diag(root))
     return Start(np.concatenate([beta, root[rows.entries], [s] * bool(family.dispersion)]), unit)
 
