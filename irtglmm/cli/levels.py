@@ -13,7 +13,7 @@ from irtglmm.tables.files.cells import numbers_in
 
 def kinds(entries: Sequence[str] | None, by: list[str]) -> dict[str, str]:
     """The kind of each covariate that has one."""
-    found = {}
+    found: dict[str, str] = {}
     for entry in split(entries or ()):
         names, kind = _assignment("--kind", entry, by, by)
         check_choice("--kind", kind.lower(), KINDS)
@@ -23,7 +23,7 @@ def kinds(entries: Sequence[str] | None, by: list[str]) -> dict[str, str]:
 
 def references(entries: Sequence[str] | None, frame: pd.DataFrame, by: list[str]) -> dict[str, Any]:
     """The reference group of each covariate that has one, as a value of its column."""
-    found = {}
+    found: dict[str, Any] = {}
     for entry in entries or ():
         names, text = _assignment("--reference", entry, by, by)
         found |= {name: _level("--reference", text, frame, [name]) for name in names}

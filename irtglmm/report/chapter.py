@@ -8,12 +8,13 @@ import pandas as pd
 
 
 class Table(NamedTuple):
-    """A table under a `title`, with a `caption` that explains it and rows to be `marked`."""
+    """A table under a `title`, with a `caption`, rows to be `marked`, and `remarks` below it."""
 
     title: str
     caption: str
     cells: pd.DataFrame
     marked: Collection[Any] = ()
+    remarks: Sequence[str] = ()
 
 
 class Plot(NamedTuple):

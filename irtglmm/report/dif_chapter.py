@@ -11,7 +11,7 @@ from irtglmm.report.dif_methods import dif_methods
 from irtglmm.report.words import joined, model_name, name, p_equals
 
 _MOST_CURVES, _FEWEST_CURVES, _MOST_GROUPS_TOLD = 30, 6, 6
-_LEFT_OUT = ["flagged", "effect_se", "effect_lower", "effect_upper"]
+_LEFT_OUT = ["flagged", "effect_se", "effect_lower", "effect_upper", "note"]
 
 
 def dif_chapter(result: DifResult) -> Chapter:
@@ -61,7 +61,7 @@ def _items(result: DifResult) -> list[str]:
     ]
     found += [f"The shift in difficulty is {'; '.join(sizes)}."] * bool(sizes)
     if len(untested := table.index[table["pvalue"].isna()]):
-        found.append(f"Not tested, for the reasons in the table: {joined(untested)}.")
+        found.append(f"Not tested, for the reasons under the table: {joined(untested)}.")
     return found
 
 
@@ -109,7 +109,6 @@ def _tables(result: DifResult) -> list[Table]:
     intervals = [f"{lower} to {upper}" if lower else "" for lower, upper in limits]
     table.insert(table.columns.get_loc("effect") + 1, "95% interval", intervals)
     table["anchor"] = table["anchor"].map({True: "yes", False: ""})
-    empty = [] if table["note"].any() else ["note"]
     focal = "the focal group" if result.kind == "nominal" else f"higher {result.by}"
     tables = [
         Table(
@@ -117,8 +116,9 @@ def _tables(result: DifResult) -> list[Table]:
             f"Flagged items (*) have an adjusted p-value of at most {result.alpha:g}. The effect "
             f"is in logits, and is positive if the item is harder for {focal}; delta is the "
             "effect on the ETS scale.",
-            table.drop(columns=_LEFT_OUT + empty),
+            table.drop(columns=_LEFT_OUT),
             result.flagged,
+            [f"{name(item)}: {note}." for item, note in table["note"].items() if note],
         ),
         Table("Ability", "The mean and SD of ability, with their SEs.", result.impact),
         Table(

@@ -63,7 +63,7 @@ def fit_chapter(fit: Fit) -> Chapter:
             Plot("wright", "The persons' abilities and the items, on one scale."),
             Plot("information", "Where on the scale the test measures most precisely."),
             Plot("categories" if steps > 1 else "curves",
-                 f"The curves of {len(shown)} of the {counted(len(items), 'item')}.", shown),
+                 f"The fitted curves of {counted(len(shown), 'item')}.", shown),
         ],
         methods=methods + " Infit and outfit were averaged over each person's posterior."
         * ("infit" in items),
