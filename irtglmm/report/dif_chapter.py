@@ -52,7 +52,7 @@ def _items(result: DifResult) -> list[str]:
         found.append(f"Favouring {name(favoured)}, in logits: {joined(sized)}.")
     if not clear.all():
         found.append(
-            f"Flagged, but favouring no group throughout: {joined(flagged.index[~clear])}."
+            f"Flagged with no clear shift (see the curves): {joined(flagged.index[~clear])}."
         )
     sizes = [
         f"{size} (ETS class {grade}) in {joined(items)}"

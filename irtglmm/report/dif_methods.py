@@ -126,4 +126,6 @@ def _effects(result: DifResult) -> str:
         )
     else:
         between = f"between the upper and the lower half of {result.by}"
+    if MODELS[result.model].slopes and result.method in ("score", "lr"):
+        between += " (where slopes differed, at the focal group's mean ability)"
     return f"Effects, with unadjusted 95% Wald intervals, are {what} {between}."
