@@ -1,6 +1,7 @@
 """Scores and Hessians against finite differences, and integrals against brute force."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -134,6 +135,17 @@ def test_integrals_and_fisher_scores_against_a_dense_grid(sample, likelihood, fa
     theta = np.array([0.2, 0.4, 0.6, 0.9])[: len(model.parameters)]
     assert_allclose(model.case_loglik(theta), brute(theta), atol=1e-7)
     assert_allclose(model.case_scores(theta, n_quad=61), differences(brute, theta), atol=1e-6)
+
+
+@pytest.mark.parametrize(("random", "root"), [("(1 | a)", [1.0]), ("(1 | a/b)", [1.0, 0.0])])
+def test_the_inverse_gaussian_passes_a_false_mode(likelihood, random, root):
+    """Responses far below their mean leave a mode near u = 0, and the true one near -7.6."""
+    data = pd.DataFrame({"a": [0, 0, 1, 1], "b": [0, 1, 0, 1], "y": [0.01, 0.012, 15, 25]})
+    model = likelihood(f"y ~ {random}", data, "inverse_gaussian")
+    u, step = np.linspace(-10, 10, 4001, retstep=True)
+    joint = stats.invgauss.logpdf(data[["y"]][:2], np.exp(3 + u)).sum(axis=0) + stats.norm.logpdf(u)
+    exact = special.logsumexp(joint) + np.log(step)
+    assert model.case_loglik(np.array([3.0, *root, 0.0]))[0] == pytest.approx(exact, abs=0.02)
 
 
 @pytest.mark.parametrize("random", ["(1 | school/person)", "(1 | person) + (1 | item)"])

@@ -203,7 +203,7 @@ def skewed(seed):
     return pd.DataFrame({"person": person, "x": x, "y": rng.wald(np.exp(eta), 3.0)})
 
 
-def test_the_inverse_gaussian_is_not_caught_by_a_false_mode():
+def test_a_skewed_inverse_gaussian_fit():
     data = skewed(0)
     fit = ig.glmm(SIMPLE, data, "inverse_gaussian", n_quad=135)
     b0, b1, variance, shape = fit.params
