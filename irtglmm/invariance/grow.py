@@ -8,7 +8,7 @@ import numpy as np
 
 from irtglmm.arrays import Floats, Ints, Mask
 from irtglmm.engine.solution import Solution
-from irtglmm.errors import InputError, counted, show
+from irtglmm.errors import InputError, counted, listing, show
 from irtglmm.invariance.evidence import Dif, Evidence, Fluctuation
 from irtglmm.invariance.findings import Rule
 from irtglmm.invariance.grouping import MOST_BINS, Grouping
@@ -18,6 +18,10 @@ from irtglmm.invariance.tree_result import Split
 from irtglmm.tables.covariates import Covariate
 
 _RARE = 10
+
+
+class _NoCut(InputError):
+    """A covariate has no split left to offer, which is no failure of its test."""
 
 
 class Division(NamedTuple):
@@ -44,6 +48,7 @@ class Grower:
     tests: list[dict[str, Any]] = field(default_factory=list)
     splits: list[dict[str, Any]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     branches: dict[int, tuple[Split, int, int]] = field(default_factory=dict)
     leaves: dict[int, tuple[Solution, Ints]] = field(default_factory=dict)
 
@@ -87,7 +92,14 @@ class Grower:
         pvalue = np.array([row["pvalue"] for row in rows])
         adjusted = Rule("bonferroni", self.alpha).adjusted(pvalue)
         self.tests += [row | {"p_adjusted": p} for row, p in zip(rows, adjusted, strict=True)]
-        status = "could not be tested" if np.isnan(pvalue).all() else "stable"
+        failed = [row["variable"] for row in rows if row.get("failed")]
+        status = "stable"
+        if np.isnan(pvalue).all():
+            status = "could not be tested" if failed else "no split left"
+        if failed:
+            self.warnings.append(
+                f"{listing(failed)} could not be tested in node {node}; see tests."
+            )
         # P-values that underflow to 0 are told apart by the statistic's excess over its mean.
         excess = [row["df"] - row["statistic"] for row in rows]
         for k in np.lexsort((excess, pvalue))[: np.count_nonzero(adjusted <= self.alpha)]:
@@ -96,7 +108,7 @@ class Grower:
             division = self._best(solution, evidence, self.covariates[k], local[k])
             if division is None:
                 status = "could not be split"
-                self.notes.append(
+                self.warnings.append(
                     f"Node {node} is unstable along {show(local[k].name)}, but no split on it "
                     "gave two large enough sides that could be fitted."
                 )
@@ -126,12 +138,8 @@ class Grower:
             evidence = self._evidence(solution, scores, covariate)
             statistic, df = evidence.test()
         except InputError as error:
-            return None, {
-                "statistic": np.nan,
-                "df": 0,
-                "pvalue": np.nan,
-                "note": f"Not tested. {error}",
-            }
+            row = {"statistic": np.nan, "df": 0, "pvalue": np.nan, "note": f"Not tested. {error}"}
+            return None, row | {"failed": not isinstance(error, _NoCut)}
         pvalue = evidence.grouping.pvalues(np.array([statistic]), np.array([df]))[0]
         return evidence, {"statistic": statistic, "df": df, "pvalue": pvalue, "note": ""}
 
@@ -141,7 +149,7 @@ class Grower:
         """The evidence of the cases that have the covariate."""
         known, likelihood = np.flatnonzero(covariate.codes >= 0), solution.likelihood
         if len(covariate.levels) < 2:
-            raise InputError("It is constant here.")
+            raise _NoCut("It is constant here.")
         weights = solution.cases.weights[known]
         most = min(most_strata(likelihood), MOST_BINS) if self.dif else MOST_BINS
         grouping = self._grouping(covariate.take(known), weights, most)
@@ -168,7 +176,7 @@ class Grower:
             grouping = replace(grouping, of_level=np.unique(pooled, return_inverse=True)[1])
             smaller = min(n - grouping.counts.max(), n / 2)
         if smaller < self.min_size:
-            raise InputError(f"No split on it leaves {self.min_size} cases on each side.")
+            raise _NoCut(f"No split on it leaves {self.min_size} cases on each side.")
         return replace(grouping, fewest=self.min_size)
 
     def _best(

@@ -10,7 +10,7 @@ from irtglmm.engine.jit import serial_blas
 from irtglmm.engine.parameters import find_parameters
 from irtglmm.engine.repeat import progress_bar
 from irtglmm.engine.solution import Solution
-from irtglmm.errors import InputError, check_count, check_fraction, counted, listing, show, warn
+from irtglmm.errors import InputError, check_count, check_fraction, counted, show, warn
 from irtglmm.invariance.grouping import listed, read_covariates
 from irtglmm.invariance.grow import Grower
 from irtglmm.invariance.impact import Basis, parameter_owners
@@ -98,9 +98,7 @@ def tree(
         grower.grow(solution, np.arange(len(cases)), None, [])
 
     nodes = pd.DataFrame(grower.nodes).astype({"parent": "Int64"}).rename_axis("node")
-    notes += [warn(note) if "unstable" in note else note for note in grower.notes]
-    if len(untested := nodes.index[nodes["status"] == "could not be tested"]):
-        notes.append(warn(f"No covariate could be tested in node {listing(untested)}; see tests."))
+    notes += [*map(warn, grower.warnings), *grower.notes]
     leaves, fits = np.empty(len(cases), np.intp), {}
     for node, (leaf, members) in grower.leaves.items():
         leaves[members] = node

@@ -1,7 +1,7 @@
 """The result of `tree`."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -70,7 +70,7 @@ class Tree(Result):
     nodes : DataFrame
         Each node's ``parent``, ``depth``, ``n``, ``condition``, whole ``rule`` and ``status``:
         "split", "stable", "could not be tested", "could not be split", "effect too small",
-        "too small" or "at max_depth".
+        "no split left", "too small" or "at max_depth".
     leaves : Series
         Each case's leaf.
     fits : dict
@@ -142,9 +142,10 @@ class Tree(Result):
         if new is None:
             if scale == "leaf":
                 return self.leaves
-            cases = self._root._solution.cases
-            leaf = self.leaves.to_numpy()[cases.case_of_row[cases.case_of_row >= 0]]
-            return _in_order([fit.predict(None, random, scale) for fit in self.fits.values()], leaf)
+            parts = [fit.predict(None, random, scale) for fit in self.fits.values()]
+            if isinstance(parts[0], pd.Series):  # each has every row, and NaN outside its leaf
+                return reduce(lambda one, other: one.where(one.notna(), other.to_numpy()), parts)
+            return _in_order(parts, self.leaves.to_numpy())
         frame = as_frame(new)
         leaf = self._descend(frame.rename(columns=str))
         if scale == "leaf":

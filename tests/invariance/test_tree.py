@@ -40,15 +40,14 @@ def test_the_root_test_is_the_overall_test_of_dif(spisa, spisa_tree):
 
 
 def test_each_leaf_has_the_fit_of_its_own_cases(spisa, spisa_tree):
-    leaf, fit = next(iter(spisa_tree.fits.items()))
+    leaf, fit = spisa_tree.fits.popitem()
     own = ig.rasch(spisa[spisa_tree.leaves.to_numpy() == leaf], items="q01:q45")
     np.testing.assert_allclose(fit.params, own.params, atol=1e-5)
-    difficulty = own.items()["difficulty"]
-    np.testing.assert_allclose(
-        spisa_tree.profiles.loc[leaf], difficulty - difficulty.mean(), atol=1e-5
-    )
-    centring = np.eye(45) - 1 / 45
-    variance = np.diag(centring @ own.vcov().to_numpy()[:45, :45] @ centring)
+    common = spisa_tree.profiles.notna().all().to_numpy()
+    centring = np.eye(45) - common / common.sum()
+    difficulty = centring @ own.items()["difficulty"].to_numpy()
+    np.testing.assert_allclose(spisa_tree.profiles.loc[leaf], difficulty, atol=1e-5)
+    variance = np.diag(centring @ own.vcov().to_numpy()[:45, :45] @ centring.T)
     np.testing.assert_allclose(spisa_tree.profile_se.loc[leaf], np.sqrt(variance), atol=1e-5)
 
 
@@ -88,6 +87,7 @@ def test_a_covariate_may_also_be_in_the_latent_regression(planted, model):
     assert tree.splits["statistic"].item() == pytest.approx(plain.splits["statistic"].item(), 0.01)
     assert tree.splits["df"].item() == plain.splits["df"].item()
     assert tree.rules.tolist() == ["x = a", "x = b"]
+    assert tree.nodes["status"].tolist() == ["split", "no split left", "no split left"]
 
 
 def test_a_planted_interaction_is_recovered():
@@ -139,7 +139,7 @@ def test_untestable_is_not_stable():
     cbpp = ig.datasets.load("cbpp").query("herd <= 5")
     formula = "cbind(incidence, size - incidence) ~ C(period) + (1 | herd)"
     fit = ig.glmm(formula, cbpp)
-    with pytest.warns(ig.DataWarning, match="No covariate could be tested in node 0"):
+    with pytest.warns(ig.DataWarning, match="could not be tested in node 0"):
         tree = ig.tree(fit, [np.arange(5)], min_size=2)
     assert tree.nodes["status"].tolist() == ["could not be tested"]
     assert "5 cases cannot test" in tree.tests["note"].item()
@@ -166,7 +166,8 @@ def test_a_glmm_tree_predicts_with_the_fit_of_each_leaf(variance_tree):
     expected = [p.iloc[0] + p["x"] * x for p, x in zip([other, one, other], new["x"], strict=True)]
     found = tree.predict(new, "link", random=False)
     pd.testing.assert_series_equal(found, pd.Series(expected, new.index), check_names=False)
-    assert tree.predict(scale="link").index.tolist() == list(range(16_000))
+    own, first = tree.predict(scale="link"), tree.fits[1].predict(scale="link").dropna()
+    assert own.notna().all() and own[first.index].equals(first) and len(own) == 16_000
 
 
 def test_frequency_weights_are_copies(planted):
