@@ -11,7 +11,7 @@ from irtglmm.engine.parameters import Parameters
 
 MOST_ITERATIONS = 200
 # The decrement g'H⁻¹g is the squared distance to the maximum, in standard errors.
-_CONVERGED = 1e-11
+CONVERGED = 1e-11
 _FLAT = 1e-6
 _STILL_MOVING = 0.02
 _HUGE_SD = 10.0
@@ -38,9 +38,13 @@ class Optimum(NamedTuple):
 
 
 def maximise(
-    likelihood: Objective, theta: Floats, free: Mask, most: int = MOST_ITERATIONS
+    likelihood: Objective,
+    theta: Floats,
+    free: Mask,
+    most: int = MOST_ITERATIONS,
+    tolerance: float = CONVERGED,
 ) -> Optimum:
-    """Maximise over the `free` parameters, from `theta`.
+    """Maximise over the `free` parameters, from `theta`, until the decrement is under `tolerance`.
 
     Under separation the log-likelihood stops rising while some parameters keep moving by about
     one logit a step. Three such steps in a row end the search, and mark those parameters.
@@ -59,7 +63,7 @@ def maximise(
         moving &= ~parameters.random | (np.abs(theta) * parameters.reach > _HUGE_SD)
         flat = concave and decrement < _FLAT
         runaway = (moving & flat) | likelihood.out_of_range(theta)
-        if concave and decrement < _CONVERGED and not runaway.any():
+        if concave and decrement < tolerance and not runaway.any():
             return Optimum(theta, at, True, iteration, none)
         runaway_steps = runaway_steps + 1 if runaway.any() else 0
         if runaway_steps == 3:

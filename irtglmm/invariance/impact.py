@@ -179,10 +179,23 @@ class ImpactModel:
         return fit.estimate(contrasts)
 
     def without_dif(self, fit: ImpactFit, j: int) -> Floats:
-        """The estimates of `fit`, but with item j as it is in the null fit.
+        """A point near the maximum of `fit`'s model with no DIF in item j.
 
-        The two fits' scales are linked by everyone's abilities, whichever group is the reference.
+        It is `fit` with item j as in the null fit. The score test's own Newton step covers the
+        rest of the way, but with free slopes only from within half an SE.
         """
+        theta = self._with_null_item(fit, j)
+        if not self.likelihood.model.slopes:
+            return theta
+        free = np.ones(len(theta), bool)
+        free[fit.spans[j]] = False
+        found = maximise(fit.model, theta, free, 1, tolerance=0.25)
+        if not found.converged:
+            found = maximise(fit.model, found.theta, free, _MOST_STEPS)
+        return found.theta
+
+    def _with_null_item(self, fit: ImpactFit, j: int) -> Floats:
+        """Link the two fits' scales by everyone's abilities, so that no group is singled out."""
         structure, own = self.likelihood.structure, np.flatnonzero(self.owner == j)
         first, counts = structure.layout.first, self.grouping.counts
         steps, slope = slice(first[j], first[j + 1]), first[-1] + j
