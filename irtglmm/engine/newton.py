@@ -3,7 +3,7 @@
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg.lapack import dposv
 
 from irtglmm.arrays import Floats, Mask
 from irtglmm.engine.likelihood import Derivatives
@@ -57,7 +57,8 @@ def maximise(
         if not _usable(at):
             break
         step = np.zeros(len(theta))
-        step[free], concave = _direction(at.gradient[free], -at.hessian[np.ix_(free, free)])
+        hessian = at.hessian if free.all() else at.hessian[free][:, free]
+        step[free], concave = _direction(at.gradient[free], -hessian)
         decrement = float(step @ at.gradient)
         moving = np.abs(step) * parameters.reach > _STILL_MOVING
         moving &= ~parameters.random | (np.abs(theta) * parameters.reach > _HUGE_SD)
@@ -83,11 +84,10 @@ def _direction(gradient: Floats, information: Floats) -> tuple[Floats, bool]:
     """The Newton step. Where the surface curves upwards, go uphill along that direction."""
     size = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-30))
     information, gradient = information / np.outer(size, size), gradient / size
-    try:
-        factor = linalg.cho_factor(information, check_finite=False)
-        return linalg.cho_solve(factor, gradient, check_finite=False) / size, True
-    except linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(information)
+    _, step, failed = dposv(information, gradient) if len(size) else (None, gradient, 0)
+    if not failed:
+        return step / size, True
+    values, vectors = np.linalg.eigh(information)
     slope = vectors.T @ gradient
     along = slope / np.maximum(np.abs(values), 1e-9)
     concave = bool(values[0] > -1e-7)

@@ -133,9 +133,10 @@ class Solution:
 
     def start_for(self, other: Likelihood, default: Floats | None = None) -> Floats:
         """These estimates as parameters of another likelihood, matched by name."""
-        theta = other.start() if default is None else default.copy()
-        position = pd.Index(self.parameters.names).get_indexer(other.parameters.names)
-        theta[position >= 0] = self.theta[position[position >= 0]]
+        known = dict(zip(self.parameters.names, self.theta, strict=True))
+        theta = np.array([known.get(name, np.nan) for name in other.parameters.names])
+        if np.isnan(theta).any():
+            theta = np.where(np.isnan(theta), other.start() if default is None else default, theta)
         return theta
 
     def refit(self, other: Likelihood) -> "Solution":

@@ -87,20 +87,20 @@ class Quadratics:
         score = self.score[..., rest] - explained[..., :-1, -1]
         return explained[..., -1, -1].sum(axis=1), score, information
 
-    def gain(self, own: Mask) -> Floats:
-        """Twice the rise to the maximum of each comparison."""
+    def _gain(self, own: Mask) -> tuple[Floats, int]:
+        """Twice the rise to each comparison's maximum, and the rank of the middle one."""
         gain, score, information = self._sweep(own)
-        total = score.sum(axis=1)
-        return gain + (total * _solve(information.sum(axis=1), total[..., None])[..., 0]).sum(-1)
+        total, shared = score.sum(axis=1), information.sum(axis=1)
+        gain += (total * _solve(shared, total[..., None])[..., 0]).sum(axis=-1)
+        middle = self.information[len(gain) // 2]
+        diagonal = np.abs(np.einsum("gii->gi", middle))
+        rank = _rank(middle[:, own][..., own], diagonal[:, own])
+        return gain, rank + _rank(shared[len(gain) // 2], diagonal[:, ~own].sum(axis=0))
 
-    def rank(self, own: Mask, comparison: int) -> int:
-        """The number of parameters that one comparison identifies."""
-        one = slice(comparison, comparison + 1)
-        part = Quadratics(self.score[one], self.information[one], self.scale)
-        diagonal = np.abs(np.einsum("gii->gi", part.information[0]))
-        blocks = part.information[0][:, own][..., own]
-        shared = part._sweep(own)[2][0].sum(axis=0)
-        return _rank(blocks, diagonal[:, own]) + _rank(shared, diagonal[:, ~own].sum(axis=0))
+    def test(self, without: Mask, with_dif: Mask) -> tuple[Floats, int]:
+        """The statistic of each comparison for giving the groups more parameters; its df."""
+        (more, larger), (less, smaller) = self._gain(with_dif), self._gain(without)
+        return np.maximum(more - less, 0), larger - smaller
 
     def efficient(self, own: Mask, sets: Ints) -> list[Efficient]:
         """Efficient scores for making each row of `sets` the groups' own too, in batches."""

@@ -19,6 +19,8 @@ from irtglmm.tables.covariates import Covariate
 
 _ALL_PARTITIONS = 6
 _CANDIDATES = 3
+# A score test takes a Newton step of its own, so its null fit may stop 0.03 SE from the maximum.
+NEAR_ENOUGH = 1e-3
 
 
 class Evidence(ABC):
@@ -136,12 +138,11 @@ class Dif(Evidence):
         sides = np.stack([left, ~left], axis=1).astype(float)
         totals = (*self.model.by_stratum(self.model.null), self.grouping.counts)
         quadratics = steadied(*(np.tensordot(sides, total, 1) for total in totals))
-        without, with_dif = self._method.hypotheses(self.items)
-        return quadratics.gain(with_dif) - quadratics.gain(without)
+        return quadratics.test(*self._method.hypotheses(self.items))[0]
 
     def baseline(self, left: Mask) -> float:
         """The fit in which the two sides differ in ability alone."""
         sides = Covariate("side", "nominal", "", left.astype(np.intp), pd.RangeIndex(2))
         grouping = Grouping.of(sides, self.node.cases.weights)
-        model = ImpactModel.of(self.node.likelihood, self.node, grouping)
+        model = ImpactModel.of(self.node.likelihood, self.node, grouping, tolerance=NEAR_ENOUGH)
         return model.null.found.at.loglik

@@ -9,7 +9,7 @@ import numpy as np
 from irtglmm.arrays import Floats, Ints, Mask
 from irtglmm.engine.solution import Solution
 from irtglmm.errors import InputError, counted, listing, show
-from irtglmm.invariance.evidence import Dif, Evidence, Fluctuation
+from irtglmm.invariance.evidence import NEAR_ENOUGH, Dif, Evidence, Fluctuation
 from irtglmm.invariance.findings import Rule
 from irtglmm.invariance.grouping import MOST_BINS, Grouping
 from irtglmm.invariance.impact import ImpactModel, most_strata
@@ -160,7 +160,7 @@ class Grower:
                 raise InputError("The parameters are on a boundary, or not identified here.")
             return Fluctuation.of(grouping, scores[known], names, tested)
         part = likelihood.subset(known) if covariate.n_missing else likelihood
-        model = ImpactModel.of(part, solution, grouping)
+        model = ImpactModel.of(part, solution, grouping, tolerance=NEAR_ENOUGH)
         items = np.array([item in self.tested for item in model.likelihood.responses.items])
         return Dif(grouping, model, items, solution)
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from irtglmm.arrays import Floats, Ints, Mask
 from irtglmm.engine.likelihood import Likelihood
-from irtglmm.engine.newton import Optimum, maximise
+from irtglmm.engine.newton import CONVERGED, Optimum, maximise
 from irtglmm.engine.solution import Solution
 from irtglmm.errors import InputError, listing, show
 from irtglmm.invariance.contrasts import Quadratics
@@ -40,15 +40,19 @@ class Basis(NamedTuple):
     def of(cls, likelihood: ItemLikelihood) -> "Basis":
         """The basis for a model."""
         layout = likelihood.structure.layout
-        first, unit = layout.first, np.eye(len(layout.base))
-        rows = []
-        for j in range(len(first) - 1):
-            steps = unit[first[j] : first[j + 1]]
-            rows.append((steps.sum(axis=0), j, UNIFORM))
-            rows += [(step - steps[-1], j, THRESHOLDS) for step in steps[:-1]]
-            rows += [(unit[first[-1] + j], j, SLOPE)] if layout.slopes else []
-        rows += [(unit[-3], -1, LATENT), (unit[-2], -1, LATENT)]
-        return cls(*map(np.array, zip(*rows, strict=True)))
+        return _basis(tuple(layout.first.tolist()), layout.slopes)
+
+
+@lru_cache(maxsize=2)
+def _basis(first: tuple[int, ...], slopes: bool) -> Basis:
+    unit, rows = np.eye(first[-1] + len(first) + 2), []
+    for j in range(len(first) - 1):
+        steps = unit[first[j] : first[j + 1]]
+        rows.append((steps.sum(axis=0), j, UNIFORM))
+        rows += [(step - steps[-1], j, THRESHOLDS) for step in steps[:-1]]
+        rows += [(unit[first[-1] + j], j, SLOPE)] if slopes else []
+    rows += [(unit[-3], -1, LATENT), (unit[-2], -1, LATENT)]
+    return Basis(*map(np.array, zip(*rows, strict=True)))
 
 
 class Freed(NamedTuple):
@@ -103,10 +107,16 @@ class ImpactModel:
     grouping: Grouping
     basis: Basis
     impact: bool
+    tolerance: float = CONVERGED
 
     @classmethod
     def of(
-        cls, likelihood: Likelihood, start: Solution, grouping: Grouping, impact: bool = True
+        cls,
+        likelihood: Likelihood,
+        start: Solution,
+        grouping: Grouping,
+        impact: bool = True,
+        tolerance: float = CONVERGED,
     ) -> "ImpactModel":
         """The model of an item `likelihood`, starting from a fit to the same or more cases."""
         assert isinstance(likelihood, ItemLikelihood)
@@ -118,7 +128,7 @@ class ImpactModel:
             )
         theta = start.theta if likelihood is start.likelihood else start.start_for(likelihood)
         theta = likelihood.parameters.nudged(theta, by=0.3)
-        return cls(likelihood, theta, grouping, Basis.of(likelihood), impact)
+        return cls(likelihood, theta, grouping, Basis.of(likelihood), impact, tolerance)
 
     @property
     def n_items(self) -> int:
@@ -131,7 +141,7 @@ class ImpactModel:
         model = Stratified.of(self.likelihood, self.grouping.stratum)
         if self.impact:
             model = model.shifted(self.basis.directions[-2:], self.grouping.impact_patterns())
-        fit = ImpactFit(model, _maximised(model, model.padded(self.start)))
+        fit = ImpactFit(model, self._maximised(model, model.padded(self.start)))
         if not fit.usable:
             steep = np.flatnonzero(model.out_of_range(fit.found.theta))
             cause = "Merge small groups, or use a model with fewer parameters."
@@ -165,7 +175,10 @@ class ImpactModel:
             for j in start.spans.keys() & spans.keys():
                 if len(theta[spans[j]]) == len(start.found.theta[start.spans[j]]):
                     theta[spans[j]] = start.found.theta[start.spans[j]]
-        return ImpactFit(model, _maximised(model, theta), spans)
+        return ImpactFit(model, self._maximised(model, theta), spans)
+
+    def _maximised(self, model: Stratified, theta: Floats) -> Optimum:
+        return maximise(model, theta, np.ones(len(model), bool), _MOST_STEPS, self.tolerance)
 
     def effects(self, fit: ImpactFit, j: int, freed: Freed) -> tuple[Floats, Floats]:
         """How much harder item j is by each of its patterns, at that group's mean ability."""
@@ -276,10 +289,6 @@ def pooled(natural: Floats, counts: Floats) -> tuple[float, float]:
     mean = np.average(natural[:, -3], weights=counts)
     variance = np.average(natural[:, -2] ** 2 + (natural[:, -3] - mean) ** 2, weights=counts)
     return float(mean), float(np.sqrt(variance))
-
-
-def _maximised(model: Stratified, theta: Floats) -> Optimum:
-    return maximise(model, theta, np.ones(len(model), bool), _MOST_STEPS)
 
 
 def parameter_owners(likelihood: ItemLikelihood, basis: Basis) -> Ints:

@@ -48,11 +48,7 @@ class ScoreMethod:
 
     def together(self, items: Mask) -> tuple[Floats, int]:
         """The statistic for DIF in any of these items, at each comparison; and its df."""
-        quadratics, (without, with_dif) = self.null_quadratics, self.hypotheses(items)
-        path = np.maximum(quadratics.gain(with_dif) - quadratics.gain(without), 0)
-        middle = len(path) // 2
-        df = quadratics.rank(with_dif, middle) - quadratics.rank(without, middle)
-        return path, df
+        return self.null_quadratics.test(*self.hypotheses(items))
 
     def against(self, suspects: Mask) -> Findings:
         """Test every item against the anchors, which are the items that are not `suspects`.

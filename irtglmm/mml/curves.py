@@ -29,6 +29,11 @@ class Layout(NamedTuple):
     graded: bool
     slopes: bool
 
+    @property
+    def natural_of(self) -> Ints:
+        """Each coefficient's natural parameter. Slopes that are not free have none."""
+        return np.repeat(np.arange(len(self.base)), np.diff(self.pointer))
+
 
 @kernel
 def natural_parameters(layout: Layout, coefficients: Floats, x: Floats, out: Floats) -> None:

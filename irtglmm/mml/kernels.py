@@ -100,7 +100,7 @@ def posterior(layout: Layout, grid: Grid, tables: Tables, y: Ints, version: Any)
 
 
 @kernel(fastmath=True)
-def _conditional_scores(
+def conditional_scores(
     layout: Layout,
     tables: Tables,
     y: Ints,
@@ -239,7 +239,7 @@ def integrate(
             if y[j] >= 0:
                 size += first[j + 1] - first[j] + layout.slopes
         rows = row_space[: size * n].reshape(size, n)
-        _conditional_scores(layout, tables, y, z, lo, rows, natural, pull)
+        conditional_scores(layout, tables, y, z, lo, rows, natural, pull)
         for q in range(n):
             root[q] = 0.0 if mode == COMPLETE else np.sqrt(window[q])
         for row in range(size):

@@ -112,7 +112,9 @@ class ItemLikelihood(Likelihood):
         jacobian = structure.chain[structure.constant]
         gram = (jacobian.T @ jacobian).toarray()
         gram[np.diag_indices_from(gram)] += 1e-9
-        return np.linalg.solve(gram, jacobian.T @ (wanted - structure.layout.base))
+        return np.linalg.solve(
+            gram, jacobian.T @ (wanted - structure.layout.base)[structure.moving]
+        )
 
     def loglik(self, theta: Floats) -> float:
         """See `Likelihood`."""
@@ -122,9 +124,8 @@ class ItemLikelihood(Likelihood):
 
     def derivatives(self, theta: Floats, mode: int = OBSERVED) -> Derivatives:
         """See `Likelihood`; `mode` is one of the kernels' three kinds of Hessian."""
-        chain = self.structure.chain
-        loglik, gradient, hessian = self.units.totals(self.grid, (chain @ theta)[None], mode)
         back = self.structure.back
+        loglik, gradient, hessian = self.units.totals(self.grid, (theta @ back)[None], mode)
         loglik = -np.inf if self._beyond_the_floor(theta) else loglik
         return Derivatives(loglik, back @ gradient[0], back @ (back @ hessian[0]).T)
 

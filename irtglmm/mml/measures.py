@@ -15,7 +15,7 @@ def item_table(sample: Sample, solution: Solution) -> pd.DataFrame:
     """Thresholds are -d / a, and the difficulty is their mean. SEs are by the delta method."""
     structure, responses = sample.structure, sample.responses
     first = structure.layout.first
-    jacobian = structure.chain[structure.constant].toarray()
+    jacobian = structure.jacobian
     nu = structure.layout.base + jacobian @ solution.theta
     covariance = solution.covariance(ranpar="theta")[np.ix_(solution.free, solution.free)]
 

@@ -68,17 +68,25 @@ class Stratified:
         own = self.likelihood.out_of_range(theta[: self.n_own])
         return np.append(own, np.zeros(len(self.patterns), bool))
 
-    def _coefficients(self, theta: Floats) -> Floats:
+    @cached_property
+    def _moves(self) -> Floats:
+        """Shifts x coefficients."""
+        return self._in_coefficients(self.directions)
+
+    def _in_coefficients(self, directions: Floats) -> Floats:
         structure = self.likelihood.structure
-        coefficients = np.tile(structure.chain @ theta[: self.n_own], (self.patterns.shape[1], 1))
-        shifts = (self.patterns.T * theta[self.n_own :]) @ self.directions
-        coefficients[:, structure.constant] += shifts
-        return coefficients
+        moves = np.zeros((len(directions), structure.chain.shape[0]))
+        moves[:, structure.constant] = directions[:, structure.moving]
+        return moves
+
+    def _coefficients(self, theta: Floats) -> Floats:
+        shifts = (self.patterns.T * theta[self.n_own :]) @ self._moves
+        return theta[: self.n_own] @ self.likelihood.structure.back + shifts
 
     def natural(self, theta: Floats) -> Floats:
         """Strata x natural parameters, where the model's own covariates are 0."""
         structure = self.likelihood.structure
-        return structure.layout.base + self._coefficients(theta)[:, structure.constant]
+        return structure.from_constants(self._coefficients(theta)[:, structure.constant])
 
     def loglik(self, theta: Floats) -> float:
         """See `Likelihood`."""
@@ -92,26 +100,18 @@ class Stratified:
             totals = self._last[key] = self.units.totals(self.likelihood.grid, coefficients, mode)
         return totals
 
-    @cached_property
-    def _moves(self) -> Floats:
-        """Strata x shifts x coefficients."""
-        structure = self.likelihood.structure
-        moves = np.zeros((*self.patterns.T.shape, structure.chain.shape[0]))
-        moves[:, :, structure.constant] = self.patterns.T[:, :, None] * self.directions
-        return moves
-
     def derivatives(self, theta: Floats) -> Derivatives:
         """See `Likelihood`."""
         loglik, gradient, hessian = self._totals(theta, OBSERVED)
         back, moves, own = self.likelihood.structure.back, self._moves, self.n_own
-        moved = moves @ hessian
+        moved = (moves @ hessian) * self.patterns.T[:, :, None]
         result = np.empty((len(self), len(self)))
         result[:own, :own] = back @ (back @ hessian.sum(axis=0)).T
         result[:own, own:] = back @ moved.sum(axis=0).T
         result[own:, :own] = result[:own, own:].T
-        result[own:, own:] = np.tensordot(moved, moves, ([0, 2], [0, 2]))
-        of_shifts = np.einsum("kme,ke->m", moves, gradient)
-        return Derivatives(loglik, np.append(back @ gradient.sum(axis=0), of_shifts), result)
+        result[own:, own:] = np.einsum("kab,bk->ab", moved @ moves.T, self.patterns)
+        of_shifts = ((self.patterns @ gradient) * moves).sum(axis=1)
+        return Derivatives(loglik, np.concatenate([back @ gradient.sum(0), of_shifts]), result)
 
     def by_stratum(self, theta: Floats, directions: Floats, extra: Ints) -> tuple[Floats, Floats]:
         """Each stratum's score and information along natural `directions`.
@@ -120,7 +120,7 @@ class Stratified:
         along a mere change in the origin or unit of ability. It is averaged over the stratum's
         persons and its `extra` number of `stand_ins`.
         """
-        units, constant = self.units, self.likelihood.structure.constant
+        units = self.units
         mode = EXPECTED if units.layout.slopes else OBSERVED
         _, gradient, hessian = self._totals(theta, mode)
         if (some := extra > 0).any():
@@ -128,6 +128,5 @@ class Stratified:
             drawn = stand_ins(units, coefficients, extra)
             hessian[some] += drawn.totals(self.likelihood.grid, coefficients[some], mode)[2]
             hessian /= 1 + (extra / np.bincount(units.stratum, units.weights))[:, None, None]
-        if len(constant) < gradient.shape[1]:
-            gradient, hessian = gradient[:, constant], hessian[:, constant][:, :, constant]
-        return gradient @ directions.T, -(directions @ hessian @ directions.T)
+        basis = self._in_coefficients(directions)
+        return gradient @ basis.T, -(basis @ hessian @ basis.T)

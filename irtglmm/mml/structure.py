@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -51,25 +51,39 @@ class Structure:
     chain: sparse.csr_matrix
     parameters: Parameters
 
-    @property
+    @cached_property
     def constant(self) -> Ints:
-        """Each natural parameter's coefficient for the constant covariate."""
-        return self.layout.pointer[:-1]
+        """The coefficients of the constant covariate."""
+        return np.flatnonzero(self.layout.column == 0)
+
+    @cached_property
+    def moving(self) -> Ints:
+        """The natural parameter of each of those: all but slopes that are not free."""
+        return self.layout.natural_of[self.constant]
 
     def natural(self, theta: Floats, x: Floats) -> Floats:
         """Rows of covariates x natural parameters."""
-        parts = x[:, self.layout.column] * (self.chain @ theta)
-        return self.layout.base + np.add.reduceat(parts, self.constant, axis=1)
+        parts = x[:, self.layout.column] * (theta @ self.back)
+        return self.from_constants(np.add.reduceat(parts, self.constant, axis=1))
+
+    def from_constants(self, coefficients: Floats) -> Floats:
+        """Natural parameters, from rows of values for those that are `moving`."""
+        natural = np.repeat(self.layout.base[None], len(coefficients), axis=0)
+        natural[:, self.moving] += coefficients
+        return natural
 
     @cached_property
     def jacobian(self) -> Floats:
         """d(natural parameters) / d(parameters), where all covariates are 0."""
-        return self.chain[self.constant].toarray()
+        jacobian = np.zeros((len(self.layout.base), len(self.parameters)))
+        jacobian[self.moving] = self.chain[self.constant].toarray()
+        return jacobian
 
     @cached_property
-    def back(self) -> sparse.csr_matrix:
-        """The transpose of `chain`."""
-        return self.chain.T.tocsr()
+    def back(self) -> Any:
+        """The transpose of `chain`; dense if small, which is then faster."""
+        small = np.prod(self.chain.shape) <= 10_000
+        return self.chain.T.toarray() if small else self.chain.T.tocsr()
 
 
 def build_structure(
@@ -117,7 +131,8 @@ def build_structure(
     natural = np.concatenate([entry.natural for entry in entries])
     counts = [len(entry.natural) for entry in entries]
     column = np.repeat([entry.column for entry in entries], counts)
-    keys = np.union1d(natural * len(reach) + column, np.arange(size) * len(reach))
+    moving = np.r_[: n_steps + n_items * model.slopes, size - 3 : size]
+    keys = np.union1d(natural * len(reach) + column, moving * len(reach))
     chain = sparse.csr_matrix(
         (
             np.concatenate([entry.loading for entry in entries]),

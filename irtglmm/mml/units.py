@@ -6,7 +6,7 @@ and the sum score, and the others differ from their stand-in by a term linear in
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,9 @@ from irtglmm.engine.jit import in_chunks
 from irtglmm.mml.blocks import SMALLEST_BLOCK, integrate_block
 from irtglmm.mml.curves import Layout
 from irtglmm.mml.kernels import COMPLETE, POSTERIOR, SCORES, Grid, Tables, integrate
+from irtglmm.mml.runs import SHORTEST_RUN, integrate_runs, tally
+
+_CELLS_AT_ONCE = 4_000_000
 
 
 def distinct(keys: list[Ints]) -> tuple[Ints, Ints]:
@@ -58,11 +61,11 @@ class Units:
         n = codes.shape[1]
         salt = np.random.default_rng(0).integers(2**64, size=len(codes), dtype=np.uint64)
         seen = np.zeros(n, np.uint64)
-        statistic: Ints = np.zeros(n, np.uint64 if layout.slopes else np.int32)
-        for j, row in enumerate(codes):
-            if row.min() < 0:
-                seen += (row < 0) * salt[j]
-            statistic += row.astype(np.uint64) * salt[j] if layout.slopes else row
+        statistic = np.zeros(n, np.uint64) if layout.slopes else codes.sum(axis=0, dtype=np.int32)
+        for j in np.flatnonzero(codes.min(axis=1) < 0):
+            seen += (codes[j] < 0) * salt[j]
+        for row, key in zip(codes, salt, strict=True) if layout.slopes else ():
+            statistic += row.astype(np.uint64) * key
         context = (stratum.astype(np.int64) * len(x) + profile) << 32
         of_case, member = distinct([seen, context + statistic.astype(np.int64)])
         order = np.lexsort((seen[member], context[member]))
@@ -107,20 +110,26 @@ class Units:
     @cached_property
     def _offset(self) -> Floats:
         """Strata x coefficients: the gradient of the cases minus that of their units."""
-        n_strata = int(self.stratum[-1]) + 1
-        offset = np.zeros((n_strata, len(self.layout.column)))
-        cell, member = distinct([self.stratum * len(self.x) + self.profile])
-        of_case, plain = cell[self.of_case], (self.case_weights == 1).all()
-        for j, level, coefficients in self._step_coefficients():
-            passed = self.codes[j] > level
-            if len(member) == 1 and plain:
-                total = np.array([np.count_nonzero(passed)], float)
-            else:
-                total = np.bincount(of_case, passed * self.case_weights)
-            total -= np.bincount(cell, (self.responses[:, j] > level) * self.weights)
-            for e in coefficients:
-                value = total * self.x[self.profile[member], self.layout.column[e]]
-                offset[:, e] = np.bincount(self.stratum[member], value, n_strata)
+        layout, first = self.layout, self.layout.first
+        offset = np.zeros((int(self.stratum[-1]) + 1, len(layout.column)))
+        if layout.slopes or len(self) == len(self.of_case):
+            return offset
+        new = np.r_[True, (np.diff(self.stratum) != 0) | (np.diff(self.profile) != 0)]
+        cell, member = np.cumsum(new) - 1, np.flatnonzero(new)
+        of_case, x = cell[self.of_case], self.x[self.profile[member]]
+        edges = np.searchsorted(self.stratum[member], np.arange(len(offset)))
+        natural, steps = layout.natural_of, np.diff(first)
+        at_once = max(_CELLS_AT_ONCE // (len(member) * (steps.max() + 2)), 1)
+        for j in range(0, len(steps), at_once):
+            items = slice(j, min(j + at_once, len(steps)))
+            counts = np.zeros((items.stop - j, len(member), steps.max() + 2))
+            tally(np.ascontiguousarray(self.codes[items]), of_case, self.case_weights, counts)
+            tally(np.ascontiguousarray(self.responses.T[items]), cell, -self.weights, counts)
+            passed = np.cumsum(counts[..., :1:-1], axis=2)[..., ::-1]
+            span = slice(layout.pointer[first[j]], layout.pointer[first[items.stop]])
+            item = np.searchsorted(first, natural[span], side="right") - 1
+            by_cell = passed[item - j, :, natural[span] - first[item]].T * x[:, layout.column[span]]
+            offset[:, span] = np.add.reduceat(by_cell, edges)
         return offset
 
     def _each(self, grid: Grid, coefficients: Floats, mode: int) -> tuple[Floats, Floats]:
@@ -172,43 +181,55 @@ class Units:
 
     def totals(self, grid: Grid, coefficients: Floats, mode: int) -> tuple[float, Floats, Floats]:
         """The log-likelihood, and each stratum's gradient and Hessian for its coefficients."""
-        layout, size = self.layout, coefficients.shape[1]
-        in_blocks = layout.slopes and not layout.graded and mode != COMPLETE
-
-        def work(start: int, stop: int) -> tuple[slice, float, Floats, Floats]:
-            low, high = self.stratum[start], self.stratum[stop - 1] + 1
-            gradient, half = np.zeros((high - low, size)), np.zeros((high - low, size, size))
-            loglik, part = 0.0, np.arange(start, stop)
-            if in_blocks:
-                block = self.block[part] - self.block[start]
-                sizes = np.bincount(block)
-                ends = start + np.cumsum(sizes)
-                for b in np.flatnonzero(sizes >= SMALLEST_BLOCK):
-                    run, k = slice(ends[b] - sizes[b], ends[b]), self.stratum[ends[b] - 1]
-                    with np.errstate(all="ignore"):
-                        loglik += integrate_block(
-                            layout, grid, coefficients[k], self.x[self.profile[run.start]],
-                            self.responses[run], self.weights[run], mode, gradient[k - low],
-                            half[k - low],
-                        )  # fmt: skip
-                part = part[sizes[block] < SMALLEST_BLOCK]
-            moments = np.empty((len(part), 3))
-            integrate(
-                layout, grid, Tables.empty(layout, grid), coefficients[low:high], self.x,
-                self.stratum[part] - low, self.profile[part], self.responses[part],
-                self.weights[part], mode, moments, gradient, half,
-            )  # fmt: skip
-            loglik += float(self.weights[part] @ moments[:, 0])
-            return slice(low, high), loglik, gradient, half
-
-        few_blocks = in_blocks and len(self) >= SMALLEST_BLOCK * (self.block[-1] + 1)
-        cost = 100.0 if few_blocks else self._row_count**2
+        shortest: float = SMALLEST_BLOCK if self.layout.slopes else SHORTEST_RUN
+        if self.layout.graded or mode == COMPLETE:
+            shortest = np.inf
+        shared = len(self) >= shortest * (self.block[-1] + 1)
+        work = partial(self._totals_of, grid, coefficients, mode, shortest)
+        size = coefficients.shape[1]
         loglik, gradient = np.vdot(self._offset, coefficients), self._offset.copy()
         hessian = np.zeros((len(coefficients), size, size))
-        for strata, part_loglik, part_gradient, half in in_chunks(work, len(self), cost):
+        parts = in_chunks(work, len(self), 100.0 if shared else self._row_count**2)
+        for strata, part_loglik, part_gradient, half in parts:
             loglik += part_loglik
             gradient[strata] += part_gradient
             hessian[strata] += half
             hessian[strata] += half.transpose(0, 2, 1)
         hessian.reshape(len(hessian), -1)[:, :: size + 1] /= 2
         return float(loglik), gradient, hessian
+
+    def _totals_of(
+        self, grid: Grid, coefficients: Floats, mode: int, shortest: float, start: int, stop: int
+    ) -> tuple[slice, float, Floats, Floats]:
+        """Total some units. Those in a block of at least `shortest` share their work."""
+        layout, size = self.layout, coefficients.shape[1]
+        strata = slice(self.stratum[start], self.stratum[stop - 1] + 1)
+        coefficients, tables = coefficients[strata], Tables.empty(layout, grid)
+        gradient, half = np.zeros(coefficients.shape), np.zeros((len(coefficients), size, size))
+        stratum = self.stratum[start:stop] - strata.start
+        units = stratum, *(a[start:stop] for a in (self.profile, self.responses, self.weights))
+        sizes = np.bincount(self.block[start:stop] - self.block[start])
+        long, loglik = sizes >= shortest, 0.0
+        stops = np.cumsum(sizes)[long]
+        starts = stops - sizes[long]
+        if not layout.slopes and len(starts):
+            loglik = integrate_runs(
+                layout, grid, tables, coefficients, self.x, *units, starts, stops, mode, gradient,
+                half,
+            )  # fmt: skip
+        for low, high in zip(starts, stops, strict=True) if layout.slopes else ():
+            k, run = stratum[low], slice(start + low, start + high)
+            with np.errstate(all="ignore"):
+                loglik += integrate_block(
+                    layout, grid, coefficients[k], self.x[self.profile[run.start]],
+                    self.responses[run], self.weights[run], mode, gradient[k], half[k],
+                )  # fmt: skip
+        if not long.all():
+            alone = np.repeat(~long, sizes)
+            units = tuple(a[alone] for a in units) if long.any() else units
+            moments = np.empty((len(units[0]), 3))
+            integrate(
+                layout, grid, tables, coefficients, self.x, *units, mode, moments, gradient, half
+            )
+            loglik += float(units[-1] @ moments[:, 0])
+        return strata, loglik, gradient, half

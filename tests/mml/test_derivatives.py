@@ -143,3 +143,16 @@ def test_threads_change_nothing(model, study):
             fits.append([fit.params, fit.se("robust"), fit.persons(), fit.items()])
     for one, several in zip(*fits, strict=True):
         assert_array_equal(one.round(10), several.round(10))
+
+
+@pytest.mark.parametrize(("items", "categories", "sd"), [(150, 2, 3.0), (30, 7, 2.5), (4, 3, 0.1)])
+def test_runs_give_what_each_unit_gives_alone(answers, monkeypatch, items, categories, sd):
+    """In long tests with many categories the probabilities at the outer nodes underflow."""
+    wide = answers(600, items, categories, sd=3).assign(g=np.arange(600) % 2)
+    likelihood = item_likelihood(wide, "q*", "pcm", mean="g", variance="g")
+    theta = somewhere(likelihood, 1)
+    theta[likelihood.parameters.random] = sd
+    together = likelihood.derivatives(theta)
+    monkeypatch.setattr(units, "SHORTEST_RUN", np.inf)
+    for shared, alone in zip(together, likelihood.derivatives(theta), strict=True):
+        assert_allclose(shared, alone, rtol=1e-8, atol=1e-7)

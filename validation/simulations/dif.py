@@ -8,7 +8,7 @@ import pandas as pd
 import irtglmm as ig
 from validation.simulations.designs import responses, with_impact
 
-_BASE = {"covariate": "two groups", "model": "rasch", "n": 1000, "n_items": 10, "missing": 0.0}
+_BASE = {"covariate": "two groups", "model": "rasch", "n": 1000, "missing": 0.0}
 NULLS = [
     _BASE | change
     for change in (
@@ -19,8 +19,8 @@ NULLS = [
         {"covariate": "continuous, step"},
         {"missing": 0.3},
         {"n": 200},
-        {"n": 2000, "n_items": 20},
         {"model": "2pl"},
+        {"model": "2pl", "n": 300},
         {"model": "2pl", "covariate": "continuous"},
         {"model": "pcm"},
         {"model": "grm"},
@@ -31,22 +31,18 @@ N_BIASED, SHIFT = 4, 0.6
 
 
 def simulate_null(
-    rng: np.random.Generator, covariate: str, model: str, n: int, n_items: int, missing: float
+    rng: np.random.Generator, covariate: str, model: str, n: int, missing: float
 ) -> tuple[pd.DataFrame, str]:
-    """Impact, and no DIF."""
+    """Ten items, impact, and no DIF."""
     x, ability = with_impact(rng, covariate, n)
-    return responses(rng, ability, n_items, model, missing=missing).assign(x=x), model
+    return responses(rng, ability, 10, model, missing=missing).assign(x=x), model
 
 
 def analyse_null(drawn: tuple[pd.DataFrame, str]) -> dict[str, Any]:
-    """Flag without adjustment, and with the default one."""
+    """The defaults, but with no adjustment."""
     data, model = drawn
-    unadjusted = ig.dif(data, "x", model=model, adjust="none")
-    return {
-        "items": unadjusted.table["flagged"],
-        "overall": unadjusted.overall,
-        "any item, Holm": bool(ig.dif(data, "x", model=model).flagged),
-    }
+    result = ig.dif(data, "x", model=model, adjust="none")
+    return {"items": result.table["flagged"], "overall": result.overall}
 
 
 def calibration(n_runs: int = 1000, n_jobs: int = 1) -> pd.DataFrame:
@@ -78,7 +74,7 @@ def analyse_dif(drawn: tuple[pd.DataFrame, str]) -> dict[str, Any]:
     }
 
 
-def power(n_runs: int = 1000, n_jobs: int = 1) -> pd.DataFrame:
+def power(n_runs: int = 500, n_jobs: int = 1) -> pd.DataFrame:
     """Detection, false flags and coverage, by method."""
     methods = {"method": ["score", "lr", "mh", "logistic"]}
     study = ig.power_study(

@@ -40,8 +40,9 @@ def simulate(rng: np.random.Generator, design: str, n: int) -> tuple[ig.Fit, str
     ability = -1.0 * position + (1 + 0.4 * position) * rng.normal(size=n)
     affected = focal & (persons["age"] > AGE_CUT) & (design == "group x age")
     harder = 1.0 * np.outer(affected, np.arange(20) < 4)
-    wide = responses(rng, ability, harder=harder)
-    return ig.rasch(wide.join(persons), items=list(wide)), design
+    model = "2pl" if design.startswith("2pl") else "rasch"
+    wide = responses(rng, ability, 20, model, harder)
+    return ig.irt(wide.join(persons), list(wide), model), design
 
 
 def analyse(drawn: tuple[ig.Fit, str]) -> dict[str, Any]:
@@ -60,12 +61,13 @@ def analyse(drawn: tuple[ig.Fit, str]) -> dict[str, Any]:
     return {"any split": len(splits) > 0}
 
 
-def run(n_runs: int = 1000, n_jobs: int = 1) -> pd.DataFrame:
+def run(n_runs: int = 500, n_jobs: int = 1) -> pd.DataFrame:
     """The rates in every design."""
     conditions = [
         {"design": "impact by group", "n": 2000},
         {"design": "impact by group", "n": 400},
         {"design": "impact along age", "n": 2000},
+        {"design": "2pl, impact by group", "n": 600},
         {"design": "group x age", "n": 2000},
         {"design": "glmm, stable", "n": 2000},
         {"design": "glmm, variance by group", "n": 2000},

@@ -1,9 +1,4 @@
-"""How often the score test of an omitted random slope rejects, without and with one.
-
-Run with ``python -m validation.simulations.variance_component [n_runs] [n_jobs]``.
-"""
-
-import sys
+"""How often the score test of an omitted random slope rejects, without and with one."""
 
 import numpy as np
 import pandas as pd
@@ -56,7 +51,3 @@ def run(n_runs: int = 2000, n_jobs: int = 1) -> pd.DataFrame:
     """Return the rejection rate at the 5% level in each design; slope_sd 0 is the null."""
     study = ig.power_study(simulate, analyse, n_runs, conditions=DESIGNS, seed=1, n_jobs=n_jobs)
     return study.table.drop(columns="outcome")
-
-
-if __name__ == "__main__":
-    print(run(*map(int, sys.argv[1:])).round(3).to_string(index=False))
