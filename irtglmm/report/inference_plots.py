@@ -73,10 +73,12 @@ def criteria(test: VuongTest, _: Any) -> list[Panel]:
         style.name_rows(ax, ["AIC", "BIC"])
         symbol, better = "LR" if test.nested else "z", test.pvalue <= test.pvalue_second
         title = (
-            f"Vuong test: {symbol} = {format_number(test.statistic)}; the "
-            f"{'first' if better else 'second'} fits better, "
-            f"{p_equals(min(test.pvalue, test.pvalue_second))}"
+            f"Vuong test: {symbol} = {format_number(test.statistic)}, "
+            f"{p_equals(min(test.pvalue, test.pvalue_second))} "
+            f"for the {'first' if better else 'second'} model"
         )
+        if not test.nested and test.variance_pvalue > 0.05:
+            title = f"Vuong test: the models cannot be told apart, {p_equals(test.variance_pvalue)}"
         caption = (
             f"First minus second, with {100 * test.level:g}% interval; below 0 favours the first"
         )
@@ -105,6 +107,18 @@ def pvalue(test: TestResult, _: Any) -> list[Panel]:
     return [Panel(draw, height=1.9)]
 
 
+def _wilson(table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """Wilson's 95% limits, which keep a width at a rate of 0 or 1.
+
+    A run that gives a share of several tests counts as more than one trial, as `mc_error` shows.
+    """
+    rate, error = table["rate"], table["mc_error"]
+    spread = rate * (1 - rate)
+    pull = ndtri(0.975) ** 2 * (error**2 / spread).where(error > 0, 1 / table["n_runs"])
+    centre, half = rate + pull / 2, np.sqrt(pull * spread + pull**2 / 4)
+    return (centre - half) / (1 + pull), (centre + half) / (1 + pull)
+
+
 def rates(study: Study, _: Any) -> list[Panel]:
     """Rejection rates with 95% Monte Carlo intervals, along a numeric condition if there is one."""
     table = study.table
@@ -117,8 +131,7 @@ def rates(study: Study, _: Any) -> list[Panel]:
     names = text[rest].apply(
         lambda row: ", ".join(v if k == "outcome" else f"{k} = {v}" for k, v in row.items()), axis=1
     )
-    half = ndtri(0.975) * table["mc_error"]
-    lower, upper = (table["rate"] - half).clip(lower=0), (table["rate"] + half).clip(upper=1)
+    lower, upper = _wilson(table)
     as_rows = x is None or names.nunique() > 8
     if as_rows and x is not None:
         names = names + f", {x} = " + text[x]

@@ -6,6 +6,7 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 from scipy.special import expit
+from scipy.stats import binomtest
 
 import irtglmm as ig
 from irtglmm.report.multiples import outline
@@ -166,6 +167,26 @@ def test_other_tests_and_a_study(planted, rasch):
         conditions={"shift": [0.0, 1.0, 2.0]}, seed=1,
     )  # fmt: skip
     np.testing.assert_allclose(ig.plot(study).lines[1].get_xydata(), study.table[["shift", "rate"]])
+
+
+def test_a_rate_of_0_or_1_keeps_an_interval():
+    study = ig.power_study(
+        lambda rng, chance: rng.random() < chance, bool, 40,
+        conditions={"chance": [0.0, 0.3, 1.0]}, seed=1,
+    )  # fmt: skip
+    drawn = [segment[:, 1] for segment in ig.plot(study).collections[0].get_segments()]
+    hits = (40 * study.table["rate"]).round().astype(int)
+    wilson = [binomtest(k, 40).proportion_ci(method="wilson") for k in hits]
+    np.testing.assert_allclose(drawn, wilson, atol=1e-12)
+
+
+def test_a_vuong_plot_claims_no_more_than_the_test():
+    spisa = ig.datasets.load("spisa")
+    age, spon = (ig.rasch(spisa, "q37:q45", mean=f"gender + {x}") for x in ("age", "spon"))
+    assert "cannot be told apart, p = 0.17" in ig.plot(ig.vuong(age, spon)).get_title("left")
+    gender, spon = (ig.rasch(spisa, "q01:q45", mean=x) for x in ("gender", "spon"))
+    title = ig.plot(ig.vuong(gender, spon)).get_title("left")
+    assert title == "Vuong test: z = -0.109, p = 0.457 for the second model"
 
 
 def test_labels_stay_text_and_settings_stay_as_they_were(awkward):
