@@ -1,4 +1,4 @@
-"""The tutorials run, and their stored outputs are those of today's code."""
+"""The tutorials' stored outputs are those of today's code, and the calls for R users run."""
 
 import math
 import re
@@ -6,6 +6,7 @@ from decimal import Decimal
 
 import nbformat
 import pytest
+from matplotlib import pyplot
 
 import irtglmm as ig
 from tutorials.refresh import FOLDER, NOTEBOOKS, execute
@@ -98,3 +99,15 @@ def test_a_fresh_run_gives_the_stored_numbers(path):
         where = f"{REFRESH} The cell:\n{before.source}"
         assert len(old) == len(new), where
         assert not [pair for pair in zip(old, new, strict=True) if not agree(*pair)], where
+
+
+def test_our_calls_in_the_tables_for_r_users_run():
+    page = (FOLDER.parent / "docs" / "for-r-users.md").read_text(encoding="utf-8")
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    for row in re.findall(r"^\| `.*", page, re.MULTILINE):
+        calls = re.findall(r"`([^`]+)`", row.split("|")[2])
+        assert calls, row
+        for call in calls:
+            assert eval(call, names) is not None, call
+    pyplot.close("all")

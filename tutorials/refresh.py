@@ -25,7 +25,13 @@ def execute(path: Path) -> nbformat.NotebookNode:
             connection_file=str(Path(scratch, "kernel.json")),
             transport="tcp" if os.name == "nt" else "ipc",
         )
-        client = NotebookClient(notebook, kernel, record_timing=False, coalesce_streams=True)
+        client = NotebookClient(
+            notebook,
+            kernel,
+            record_timing=False,
+            coalesce_streams=True,
+            shutdown_kernel="immediate",
+        )
         settings = {
             "IPYTHONDIR": scratch,
             "MPLBACKEND": "module://matplotlib_inline.backend_inline",
