@@ -74,7 +74,9 @@ def as_series(values: Any) -> pd.Series:
         if type(values.dtype).__name__ == "Enum":
             levels = pd.CategoricalDtype(values.dtype.categories.to_list())
             return pd.Series(values.to_list(), name=values.name, dtype=levels)
-        values = pd.Series(values.to_numpy(), name=values.name)
+        gaps = values.dtype.is_integer() and values.null_count()
+        plain = np.array(values.to_list(), object) if gaps else values.to_numpy()
+        values = pd.Series(plain, name=values.name)
     series = values if isinstance(values, pd.Series) else pd.Series(values)
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
@@ -86,14 +88,21 @@ def as_series(values: Any) -> pd.Series:
     if isinstance(dtype, pd.SparseDtype):
         return series.sparse.to_dense()
     if types.is_numeric_dtype(dtype) and dtype.kind in "iuf":
-        if series.hasnans:
+        if not series.hasnans:
+            return _like(series, series.to_numpy(dtype.numpy_dtype))
+        if dtype.kind == "f" or _fits_floats(series):
             return _like(series, series.to_numpy(float, na_value=np.nan))
-        return _like(series, series.to_numpy(dtype.numpy_dtype))
     return _from_objects(_like(series, series.to_numpy(object, na_value=np.nan)))
 
 
 def _like(series: pd.Series, values: Any) -> pd.Series:
     return pd.Series(values, index=series.index, name=series.name, dtype=values.dtype)
+
+
+def _fits_floats(whole: pd.Series) -> bool:
+    """Whether floats can tell these whole numbers apart; long ids would merge."""
+    known = whole.dropna()
+    return known.empty or max(int(known.max()), -int(known.min())) <= 2**53
 
 
 def _from_objects(series: pd.Series) -> pd.Series:
@@ -102,6 +111,8 @@ def _from_objects(series: pd.Series) -> pd.Series:
     if kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
         if kind == "integer" and not series.hasnans:
             return series.infer_objects()
+        if kind == "integer" and not _fits_floats(series):
+            return series
         return _like(series, series.to_numpy(float, na_value=np.nan))
     if kind == "boolean" and not series.hasnans:
         return series.astype(bool)

@@ -103,3 +103,10 @@ def test_selecting_items(items, expected, answers):
 def test_bad_selections(items, message, answers):
     with pytest.raises(ig.InputError, match=message):
         select_items(answers(), items)
+
+
+@pytest.mark.parametrize("kind", ["Int64", "int64[pyarrow]", object, "polars"])
+def test_long_ids_beside_a_missing_one_do_not_merge(kind):
+    ids = [2**60, 2**60 + 1, None]
+    table = pl.DataFrame({"id": ids}) if kind == "polars" else {"id": pd.Series(ids, dtype=kind)}
+    assert as_frame(table)["id"].dropna().tolist() == ids[:2]
