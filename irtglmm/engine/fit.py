@@ -101,6 +101,8 @@ class Fit(Result):
         """Return the estimates on the scale `ranpar`; `params` is those on "var"."""
         parameters = self._solution.parameters
         values = parameters.values(self._solution.theta, ranpar)
+        if parameters.dispersion == "shape" and self._solution.held[-1]:
+            values[-1] = np.inf
         return pd.Series(values, parameters.labels(ranpar), name="estimate")
 
     def case_loglik(self, n_quad: int | None = None) -> pd.Series:

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache, lru_cache, wraps
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 from zlib import crc32
 
 import numba
@@ -16,6 +16,7 @@ import numpy as np
 from numba.extending import is_jitted
 from threadpoolctl import ThreadpoolController
 
+P = ParamSpec("P")
 T = TypeVar("T")
 _COST_OF_A_CHUNK = 200_000
 _MOST_CHUNKS = 16
@@ -129,6 +130,17 @@ def _find_pools(n_modules: int) -> Any:
 def serial_blas() -> Any:
     """Keep BLAS to one thread: its workers spin against ours, and can slow a fit tenfold."""
     return native_pools("blas").limit(limits=1)
+
+
+def with_serial_blas(function: Callable[P, T]) -> Callable[P, T]:
+    """Run all of a function under `serial_blas`."""
+
+    @wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with serial_blas():
+            return function(*args, **kwargs)
+
+    return wrapped
 
 
 def in_chunks(work: Callable[[int, int], T], n: int, cost: float) -> list[T]:

@@ -13,6 +13,7 @@ from scipy import sparse
 from irtglmm.arrays import Floats, Ints
 from irtglmm.engine.cases import Cases
 from irtglmm.engine.fit import Fit, solution_of
+from irtglmm.engine.jit import with_serial_blas
 from irtglmm.engine.parameters import find_parameters
 from irtglmm.engine.results import TestResult
 from irtglmm.engine.solution import Solution
@@ -77,6 +78,7 @@ class FluctuationTest(TestResult):
         return super()._figures() | ({} if self.cut is None else {"cut": show(self.cut)})
 
 
+@with_serial_blas
 def fluctuation_test(
     fit: Any,
     by: Any,

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from irtglmm.engine.fit import Fit, solution_of
+from irtglmm.engine.jit import with_serial_blas
 from irtglmm.engine.results import TestResult
 from irtglmm.engine.solution import Solution
 from irtglmm.errors import InputError, listing
@@ -23,6 +24,7 @@ _REMEDY = "Compare models that are not nested with vuong."
 _ROUNDING = 1e-5
 
 
+@with_serial_blas
 def lr_test(
     a: Fit,
     b: Fit,

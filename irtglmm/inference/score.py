@@ -5,6 +5,7 @@ from scipy.special import chdtrc
 
 from irtglmm.arrays import Floats, Mask
 from irtglmm.engine.fit import Fit, solution_of
+from irtglmm.engine.jit import with_serial_blas
 from irtglmm.engine.likelihood import Likelihood
 from irtglmm.engine.results import TestResult
 from irtglmm.engine.solution import Solution, inverse_or_nan
@@ -12,6 +13,7 @@ from irtglmm.errors import AccuracyWarning, InputError, check_choice, listing, s
 from irtglmm.inference.variance_score import variance_score_test
 
 
+@with_serial_blas
 def score_test(fit: Fit, add: str, information: str | None = None) -> TestResult:
     """Test terms that the model leaves out, without fitting the larger model.
 

@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from irtglmm.arrays import Floats, Ints
 from irtglmm.engine.fit import Fit, solution_of
+from irtglmm.engine.jit import with_serial_blas
 from irtglmm.engine.results import Section, TestResult, format_number
 from irtglmm.engine.solution import Solution
 from irtglmm.errors import InputError, check_choice, check_fraction, counted, listing, show
@@ -69,6 +70,7 @@ class VuongTest(TestResult):
         return [self.name, table, *intervals, *self.notes]
 
 
+@with_serial_blas
 def vuong(
     a: Fit, b: Fit, nested: bool = False, *, adjust: str | None = None, level: float = 0.95
 ) -> VuongTest:

@@ -93,7 +93,17 @@ def rasch(
     n_quad: int = 61,
     weight_type: str = "frequency",
 ) -> Fit:
-    """Fit the Rasch model: `irt` with ``model="rasch"``, which describes the arguments."""
+    """Fit the Rasch model by marginal maximum likelihood.
+
+    Parameters
+    ----------
+    wide, items, id, mean, variance, item_design, weights, n_quad, weight_type
+        As in `irt`, of which this is ``model="rasch"``.
+
+    Returns
+    -------
+    Fit
+    """
     return irt(wide, items, "rasch", id, mean, variance, item_design, weights, n_quad, weight_type)
 
 

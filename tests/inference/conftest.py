@@ -1,4 +1,3 @@
-import json
 import os
 from pathlib import Path
 
@@ -12,14 +11,8 @@ REFERENCE = Path(__file__).parents[1] / "reference"
 
 
 @pytest.fixture(scope="session")
-def exact():
-    return json.loads((REFERENCE / "exact.json").read_text())
-
-
-@pytest.fixture(scope="session")
-def strucchange():
-    peer = json.loads((REFERENCE / "r_peers.json").read_text())["strucchange"]
-    return pd.read_csv(REFERENCE / "fluctuation_input.csv"), peer
+def strucchange(r_peers):
+    return pd.read_csv(REFERENCE / "fluctuation_input.csv"), r_peers["strucchange"]
 
 
 @pytest.fixture(scope="session")

@@ -131,6 +131,7 @@ def test_boundaries():
     with pytest.warns(ig.BoundaryWarning, match="no overdispersion"):
         fit = ig.glmm("y ~ x + (x | g)", data, "negbin", n_quad=1)
     assert fit.converged and fit.loglik == pytest.approx(poisson.loglik, abs=1e-5)
+    assert fit.summary().table.loc["shape", "estimate"] == np.inf
 
 
 @pytest.mark.parametrize("random", ["(1 | school)", "(1 | school/person)"])

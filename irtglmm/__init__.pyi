@@ -1,0 +1,33 @@
+from . import datasets as datasets
+from .engine.fit import Fit as Fit
+from .engine.results import TestResult as TestResult
+from .errors import AccuracyWarning as AccuracyWarning
+from .errors import BoundaryWarning as BoundaryWarning
+from .errors import ConvergenceWarning as ConvergenceWarning
+from .errors import DataWarning as DataWarning
+from .errors import InputError as InputError
+from .errors import IrtglmmWarning as IrtglmmWarning
+from .inference.fluctuation import FluctuationTest as FluctuationTest
+from .inference.fluctuation import fluctuation_test as fluctuation_test
+from .inference.lr import lr_test as lr_test
+from .inference.score import score_test as score_test
+from .inference.study import Study as Study
+from .inference.study import power_study as power_study
+from .inference.vuong import VuongTest as VuongTest
+from .inference.vuong import vuong as vuong
+from .inference.wald import wald_test as wald_test
+from .invariance.dif import dif as dif
+from .invariance.dif_result import DifResult as DifResult
+from .invariance.dif_result import DifResults as DifResults
+from .invariance.tree import tree as tree
+from .invariance.tree_result import Tree as Tree
+from .mixed.glmm import glmm as glmm
+from .mml.irt import irt as irt
+from .mml.irt import rasch as rasch
+from .report.page import write_report as write_report
+from .report.plot import plot as plot
+from .tables.files import read_table as read_table
+from .tables.reshape import long_to_wide as long_to_wide
+from .tables.reshape import wide_to_long as wide_to_long
+
+__version__: str

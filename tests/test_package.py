@@ -1,0 +1,51 @@
+"""The public surface is documented, and imports run one way."""
+
+import ast
+import inspect
+from pathlib import Path
+
+import pytest
+
+import irtglmm as ig
+
+PACKAGE = Path(ig.__file__).parent
+LAYERS = [
+    {"arrays", "errors"},
+    {"tables"},
+    {"datasets", "engine"},
+    {"mixed", "mml"},
+    {"inference"},
+    {"invariance"},
+    {"report"},
+    {"cli"},
+]
+HEIGHT = {part: height for height, layer in enumerate(LAYERS) for part in layer}
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("irtglmm."):
+            yield node.module.split(".")[1]
+
+
+def test_imports_run_down_the_layers():
+    files = [path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE]
+    assert files
+    for path in files:
+        part = path.relative_to(PACKAGE).parts[0]
+        assert all(HEIGHT[other] < HEIGHT[part] for other in set(imported(path)) - {part}), path
+
+
+@pytest.mark.parametrize("name", ig.__all__)
+def test_everything_public_is_documented(name):
+    public = getattr(ig, name)
+    assert public.__doc__
+    if inspect.isfunction(public):
+        described = inspect.getdoc(public)
+        assert "\nReturns\n" in described
+        for argument, parameter in inspect.signature(public).parameters.items():
+            assert argument in described or parameter.kind is parameter.VAR_KEYWORD, argument
+    elif inspect.isclass(public):
+        for member in (m for m in vars(public) if not m.startswith("_")):
+            value = inspect.getattr_static(public, member)
+            assert value.__doc__ or member in public.__doc__, member
