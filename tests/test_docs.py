@@ -1,0 +1,84 @@
+"""The examples in the README, the manual and the docstrings run, and the links lead somewhere."""
+
+import doctest
+import re
+import shlex
+import sys
+import warnings
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+import irtglmm as ig
+from irtglmm.cli.main import main
+
+ROOT = Path(__file__).parents[1]
+MANUAL = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*MANUAL, *ROOT.glob("[dt]*/README.md"), ROOT / "tests" / "reference" / "README.md"]
+# A block, and the text block right after it that shows its output.
+BLOCK = re.compile(r"```(python|sh)\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
+COMMAND = re.compile(r"^(?:\S*/)?irtglmm (.*)", re.MULTILINE)
+
+
+def text(page):
+    return page.read_text(encoding="utf-8")
+
+
+def words(output):
+    return [" ".join(line.split()) for line in output.splitlines()]
+
+
+def examples(page):
+    """Python blocks, and the commands that need no file of the reader's."""
+    for language, code, shown in BLOCK.findall(text(page)):
+        if language == "python":
+            yield code, shown
+        else:
+            commands = map(shlex.split, COMMAND.findall(code))
+            yield from ((command, shown) for command in commands if "." not in command[1])
+
+
+@pytest.mark.parametrize("page", [p for p in MANUAL if any(examples(p))], ids=lambda p: p.stem)
+def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "100")
+    names = {}
+    for code, shown in examples(page):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ig.DataWarning)
+            if isinstance(code, str):
+                exec(code, names)
+            else:
+                assert main(code) == 0, code
+        printed = words(capsys.readouterr().out)
+        assert not [line for line in words(shown) if line not in [*printed, "", "..."]], printed
+    pyplot.close("all")
+
+
+def test_docstring_examples():
+    runner, finder = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS), doctest.DocTestFinder()
+    for name in ig.__all__:
+        public = getattr(ig, name)
+        for test in finder.find(public, name, sys.modules.get(getattr(public, "__module__", ""))):
+            runner.run(test)
+    pyplot.close("all")
+    assert runner.tries > 0
+    assert runner.failures == 0
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", text(page), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links(page):
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", text(page)):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+
+
+def test_the_readme_lists_every_page():
+    assert all(f"(docs/{page.name})" in text(MANUAL[0]) for page in MANUAL[1:])
