@@ -150,13 +150,13 @@ class Fit(Result):
         return pd.DataFrame(hessian, labels, labels)
 
     def vcov(
-        self, kind: str | None = None, ranpar: str = "var", cluster: Any = None
+        self, cov_type: str | None = None, ranpar: str = "var", cluster: Any = None
     ) -> pd.DataFrame:
         """Return the covariance matrix of the estimates.
 
         Parameters
         ----------
-        kind : {"model", "robust", "opg"}, optional
+        cov_type : {"model", "robust", "opg"}, optional
             The inverse observed information, the sandwich, or the inverse outer product of the
             scores. The default is "model", or "robust" with sampling weights or `cluster`.
         ranpar : {"var", "sd", "theta"}
@@ -182,15 +182,21 @@ class Fit(Result):
             if len(found) < _FEW_CLUSTERS:
                 message = f"With only {len(found)} clusters, cluster-robust SEs are unreliable"
                 warn(f"{message}. Put the grouping in the model instead.", AccuracyWarning)
-        return pd.DataFrame(self._solution.covariance(kind, ranpar, codes), labels, labels)
+        return pd.DataFrame(self._solution.covariance(cov_type, ranpar, codes), labels, labels)
 
-    def se(self, kind: str | None = None, ranpar: str = "var", cluster: Any = None) -> pd.Series:
+    def se(
+        self, cov_type: str | None = None, ranpar: str = "var", cluster: Any = None
+    ) -> pd.Series:
         """Return standard errors. The arguments are those of `vcov`."""
-        vcov = self.vcov(kind, ranpar, cluster)
+        vcov = self.vcov(cov_type, ranpar, cluster)
         return pd.Series(np.sqrt(np.maximum(np.diag(vcov), 0)), vcov.index, name="se")
 
     def confint(
-        self, level: float = 0.95, kind: str | None = None, ranpar: str = "var", cluster: Any = None
+        self,
+        level: float = 0.95,
+        cov_type: str | None = None,
+        ranpar: str = "var",
+        cluster: Any = None,
     ) -> pd.DataFrame:
         """Return Wald intervals, in columns ``lower`` and ``upper``.
 
@@ -202,7 +208,7 @@ class Fit(Result):
         parameters = self._solution.parameters
         estimates = self.estimates(ranpar)
         x = estimates.to_numpy()[:, None]
-        half = np.outer(self.se(kind, ranpar, cluster), [-1, 1]) * ndtri((1 + level) / 2)
+        half = np.outer(self.se(cov_type, ranpar, cluster), [-1, 1]) * ndtri((1 + level) / 2)
         with np.errstate(all="ignore"):
             limits = np.where(parameters.positive[:, None], x * np.exp(half / x), x + half)
             if ranpar == "sd":
@@ -210,22 +216,24 @@ class Fit(Result):
                 limits[cor] = np.tanh(np.arctanh(x) + half / (1 - x**2))[cor]
         return pd.DataFrame(limits, estimates.index, ["lower", "upper"])
 
-    def summary(self, kind: str | None = None, ranpar: str = "var", cluster: Any = None) -> Summary:
+    def summary(
+        self, cov_type: str | None = None, ranpar: str = "var", cluster: Any = None
+    ) -> Summary:
         """Return the estimates with SEs, z tests and 95% intervals. See `vcov` for the arguments.
 
         Variances get no z test, as 0 is their boundary: use `lr_test` or `score_test`.
         """
         solution = self._solution
-        table = pd.concat([self.estimates(ranpar), self.se(kind, ranpar, cluster)], axis=1)
+        table = pd.concat([self.estimates(ranpar), self.se(cov_type, ranpar, cluster)], axis=1)
         table["z"] = (table["estimate"] / table["se"]).mask(solution.parameters.positive)
         table["pvalue"] = 2 * ndtr(-table["z"].abs())
-        table[["lower", "upper"]] = self.confint(0.95, kind, ranpar, cluster)
+        table[["lower", "upper"]] = self.confint(0.95, cov_type, ranpar, cluster)
         cases = "" if solution.likelihood.cases is None else f"{counted(self.n_cases, 'case')}, "
-        kind = solution.covariance_kind(kind, cluster is not None)
+        cov_type = solution.cov_type(cov_type, cluster is not None)
         heading = (
             solution.likelihood.title,
             f"{cases}{counted(self.n_obs, 'response')}, {counted(self.n_quad, 'quadrature node')}, "
-            f"{'cluster-' if cluster is not None else ''}{kind} SEs"
+            f"{'cluster-' if cluster is not None else ''}{cov_type} SEs"
             f"{'' if self.converged else ', NOT CONVERGED'}",
             f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.1f}, BIC {self.bic:.1f}",
         )

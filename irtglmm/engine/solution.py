@@ -87,20 +87,20 @@ class Solution:
     def _bread(self) -> Floats:
         return inverse_or_nan(-self.at.hessian[np.ix_(self.free, self.free)])
 
-    def covariance_kind(self, kind: str | None, clustered: bool = False) -> str:
+    def cov_type(self, cov_type: str | None, clustered: bool = False) -> str:
         """Check the kind of covariance. The default is robust for sampling weights or clusters."""
         cases = self.likelihood.cases
         sampled = cases is not None and cases.weight_type == "sampling"
-        if kind is None:
+        if cov_type is None:
             return "robust" if sampled or clustered else "model"
-        check_choice("kind of covariance", kind, ("model", "robust", "opg"))
-        if kind != "robust" and (sampled or clustered):
+        check_choice("cov_type", cov_type, ("model", "robust", "opg"))
+        if cov_type != "robust" and (sampled or clustered):
             cause = "Sampling weights" if sampled else "Clusters"
-            raise InputError(f"{cause} call for the 'robust' covariance, not {kind!r}.")
-        return kind
+            raise InputError(f"{cause} call for the 'robust' covariance, not {cov_type!r}.")
+        return cov_type
 
     def covariance(
-        self, kind: str | None = None, ranpar: str = "var", cluster: Ints | None = None
+        self, cov_type: str | None = None, ranpar: str = "var", cluster: Ints | None = None
     ) -> Floats:
         """Covariance of all the estimates, NaN for those not free.
 
@@ -108,12 +108,12 @@ class Solution:
         each `cluster`: "model" is A⁻¹, "opg" is B⁻¹ and "robust" is A⁻¹BA⁻¹. With G clusters, B is
         multiplied by G / (G - 1).
         """
-        kind = self.covariance_kind(kind, cluster is not None)
+        cov_type = self.cov_type(cov_type, cluster is not None)
         inner = self._bread
-        if kind != "model":
+        if cov_type != "model":
             meat = self._meat(cluster)
-            inner = inverse_or_nan(meat) if kind == "opg" else inner @ meat @ inner
-            if kind == "opg" and np.isnan(inner).any():
+            inner = inverse_or_nan(meat) if cov_type == "opg" else inner @ meat @ inner
+            if cov_type == "opg" and np.isnan(inner).any():
                 raise InputError(
                     f"The outer product of the scores is singular: {len(self.cases):,} cases are "
                     f"too few or too alike for {len(meat)} parameters. Use the 'model' covariance."

@@ -9,12 +9,12 @@ from irtglmm.engine.jit import with_serial_blas
 from irtglmm.engine.likelihood import Likelihood
 from irtglmm.engine.results import TestResult
 from irtglmm.engine.solution import Solution, inverse_or_nan
-from irtglmm.errors import AccuracyWarning, InputError, check_choice, listing, show, warn
+from irtglmm.errors import AccuracyWarning, InputError, listing, show, warn
 from irtglmm.inference.variance_score import variance_score_test
 
 
 @with_serial_blas
-def score_test(fit: Fit, add: str, information: str | None = None) -> TestResult:
+def score_test(fit: Fit, add: str, cov_type: str | None = None) -> TestResult:
     """Test terms that the model leaves out, without fitting the larger model.
 
     For fixed terms this is Rao's test, on as many degrees of freedom as they add rank. For a
@@ -25,18 +25,17 @@ def score_test(fit: Fit, add: str, information: str | None = None) -> TestResult
     fit : Fit
     add : str
         Fixed terms, such as ``"item:age"``, or random ones, such as ``"(0 + x | person)"``.
-    information : {"observed", "opg", "robust"}, optional
+    cov_type : {"model", "robust", "opg"}, optional
         What measures the variance of the score of fixed terms: the observed information (the
-        default), the outer product of the scores, or the sandwich (the default with sampling
-        weights). A variance component always uses the outer product.
+        default), the sandwich (the default with sampling weights), or the outer product of the
+        scores. A variance component always uses the outer product.
 
     Returns
     -------
     TestResult
     """
     solution = solution_of(fit, "score_test")
-    if information is not None:
-        check_choice("information", information, ("observed", "opg", "robust"))
+    cov_type = solution.cov_type(cov_type)
     if not isinstance(add, str) or not add.strip():
         raise InputError(f"add must be terms, such as 'item:age', not {show(add)}.")
     larger = solution.likelihood.extend(add)
@@ -56,9 +55,9 @@ def score_test(fit: Fit, add: str, information: str | None = None) -> TestResult
         name = f"One-sided score test of {show(add)}"
         return TestResult(name=name, statistic=statistic, pvalue=pvalue, df=1, notes=more + notes)
 
-    statistic, information, more = _rao(solution, larger, theta, new, nuisance, information)
+    statistic, cov_type, more = _rao(solution, larger, theta, new, nuisance, cov_type)
     return TestResult(
-        name=f"Score test of {show(add)} ({information} information)",
+        name=f"Score test of {show(add)} ({cov_type} covariance)",
         statistic=statistic,
         pvalue=float(chdtrc(new.sum(), statistic)),
         df=int(new.sum()),
@@ -72,14 +71,10 @@ def _rao(
     theta: Floats,
     new: Mask,
     nuisance: Mask,
-    information: str | None,
+    cov_type: str,
 ) -> tuple[float, str, tuple[str, ...]]:
-    """Return U'V⁻¹U for the efficient score U, the kind of V that was used, and any note."""
+    """Return U'V⁻¹U for the efficient score U, the type of V that was used, and any note."""
     cases = solution.likelihood.cases
-    sampled = cases is not None and cases.weight_type == "sampling"
-    kind = information or ("robust" if sampled else "observed")
-    if sampled and kind != "robust":
-        raise InputError(f"Sampling weights call for information='robust', not {kind!r}.")
     at = larger.derivatives(theta)
 
     def outer() -> Floats:
@@ -97,20 +92,20 @@ def _rao(
         return float(score @ inverse_or_nan(variance) @ score)
 
     notes: tuple[str, ...] = ()
-    if kind == "observed":
+    if cov_type == "model":
         found = statistic(-at.hessian, -at.hessian)
         if np.isfinite(found):
-            return found, kind, notes
+            return found, cov_type, notes
         cause = "The observed information of the larger model is not positive definite at this fit"
         if cases is None:
             raise InputError(f"{cause}. Fit the larger model, and use lr_test.")
-        kind, notes = "opg", (f"{cause}, so the outer product of the scores was used.",)
+        cov_type, notes = "opg", (f"{cause}, so the outer product of the scores was used.",)
     meat = outer()
-    found = statistic(meat if kind == "opg" else -at.hessian, meat)
+    found = statistic(meat if cov_type == "opg" else -at.hessian, meat)
     n, p = solution.cases.count, int((new | nuisance).sum())
     if n <= p or not np.isfinite(found):
         raise InputError(
             f"The covariance of the scores is singular: {n:,} cases are too few or too alike for "
             f"{p} parameters. Add fewer terms, or fit the larger model and use lr_test."
         )
-    return found, kind, tuple(warn(note, AccuracyWarning) for note in notes)
+    return found, cov_type, tuple(warn(note, AccuracyWarning) for note in notes)

@@ -15,7 +15,7 @@ from irtglmm.errors import InputError, counted, listing
 
 
 def wald_test(
-    fit: Fit, params: Any, vcov: str | None = None, *, value: Any = 0.0, cluster: Any = None
+    fit: Fit, params: Any, cov_type: str | None = None, *, value: Any = 0.0, cluster: Any = None
 ) -> TestResult:
     """Test that some parameters, or linear combinations of them, equal given values.
 
@@ -26,7 +26,7 @@ def wald_test(
     fit : Fit
     params : names or 0-based positions, or a DataFrame
         A DataFrame holds one contrast a row, with parameter names as its columns.
-    vcov : {"model", "robust", "opg"}, optional
+    cov_type : {"model", "robust", "opg"}, optional
         The covariance V. The default is "model", or "robust" with sampling weights or `cluster`.
     value : float, or one for each parameter or contrast
         The values under the null hypothesis, on the "var" scale.
@@ -44,12 +44,12 @@ def wald_test(
     if held := [parameters.names[j] for j in chosen if solution.held[j]]:
         raise InputError(f"{listing(held)} is on a boundary and has no SE. Use lr_test.")
     null = _null_values(value, len(contrasts))
-    kind = solution.covariance_kind(vcov, cluster is not None)
-    covariance = fit.vcov(kind, cluster=cluster).to_numpy()[np.ix_(chosen, chosen)]
+    cov_type = solution.cov_type(cov_type, cluster is not None)
+    covariance = fit.vcov(cov_type, cluster=cluster).to_numpy()[np.ix_(chosen, chosen)]
     precision = inverse_or_nan(contrasts @ covariance @ contrasts.T)
     if np.isnan(precision).any():
         raise InputError(
-            f"The {kind} covariance of what is tested is singular: a contrast is redundant, or "
+            f"The {cov_type} covariance of what is tested is singular: a contrast is redundant, or "
             "there are too few cases or clusters. Test fewer parameters."
         )
     distance = contrasts @ fit.params.to_numpy()[chosen] - null
@@ -65,7 +65,7 @@ def wald_test(
     if isinstance(params, pd.DataFrame):
         what = f"{counted(len(contrasts), 'contrast')} of {what}"
     return TestResult(
-        name=f"Wald test of {what} ({'' if cluster is None else 'cluster-'}{kind} covariance)",
+        name=f"Wald test of {what} ({'' if cluster is None else 'cluster-'}{cov_type} covariance)",
         statistic=statistic,
         pvalue=float(chdtrc(len(contrasts), statistic)),
         df=len(contrasts),

@@ -57,9 +57,9 @@ def analyse(model: ImpactModel, request: Request, notes: list[str]) -> DifResult
     peaks = found.peak
     if grouping.ordered and request.method != "score":
         peaks = np.where(freed, refit.peak, len(grouping.cuts) // 2)
-    process, critical = None, None
+    paths, critical = None, None
     if grouping.ordered and found.path is not None:
-        process = pd.DataFrame(found.path, grouping.labels[grouping.cuts], index)
+        paths = pd.DataFrame(found.path, grouping.labels[grouping.cuts], index)
         if request.n_resamples is None:
             critical = partial(max_bridge_critical, rule.level(found.pvalue), grouping.shares)
     groups = [group_names(grouping, request, peak) for peak in found.peak]
@@ -85,7 +85,7 @@ def analyse(model: ImpactModel, request: Request, notes: list[str]) -> DifResult
         history=pd.DataFrame(
             ~np.array(history), pd.RangeIndex(1, len(history) + 1, name="round"), index
         ),
-        process=process,
+        path=paths,
         by=grouping.covariate.name,
         kind=grouping.covariate.kind,
         reference=None if grouping.ordered else grouping.labels[:1].tolist()[0],

@@ -56,7 +56,7 @@ class DifResult(Result):
         The ``effect`` and ``effect_se`` of every item and focal group.
     history : DataFrame
         Rounds of purification x items: whether the item was an anchor.
-    process : DataFrame or None
+    path : DataFrame or None
         For score tests along an ordered covariate: each item's statistic at each cut.
     by, kind, reference, model, method, anchoring, adjust, alpha, dif_type, n_cases, n_resamples
         What was analysed, and how. `anchoring` is "auto", "all" or "named".
@@ -73,7 +73,7 @@ class DifResult(Result):
     expected_score: pd.DataFrame
     group_effects: pd.DataFrame
     history: pd.DataFrame
-    process: pd.DataFrame | None
+    path: pd.DataFrame | None
     by: str
     kind: str
     reference: Any
@@ -100,13 +100,13 @@ class DifResult(Result):
         return table.index[table["flagged"]].tolist()
 
     @cached_property
-    def critical(self) -> pd.Series | None:
-        """The value that each item's `process` had to pass to be flagged; NaN if resampled."""
-        if self.process is None:
+    def critical_values(self) -> pd.Series | None:
+        """The value that each item's `path` had to pass to be flagged; NaN if resampled."""
+        if self.path is None:
             return None
-        df, find = self.table.loc[self.process.columns, "df"], self._critical
+        df, find = self.table.loc[self.path.columns, "df"], self._critical
         values = {k: find(k) for k in set(df.tolist()) - {0}} if find else {}
-        return df.map(values).astype(float).rename("critical")
+        return df.map(values).astype(float).rename("critical_value")
 
     def curves(self, item: Hashable) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return an item's fitted curve in each group, and the observed means beside it.

@@ -143,6 +143,6 @@ def _plots(result: DifResult) -> list[Plot]:
     if items:
         caption = f"The {which}: fitted curves, and observed means in bins of ability."
         plots.append(Plot("curves", f"{caption} An anchor has one curve for all groups.", items))
-    if items and result.process is not None:
+    if items and result.path is not None:
         plots.append(Plot("process", f"The {which}: the statistic at each cut.", items))
     return plots

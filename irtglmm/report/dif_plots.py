@@ -140,7 +140,7 @@ def curves(result: DifResult, wanted: Any) -> list[Panel]:
 
 def process(result: DifResult, wanted: Any) -> list[Panel]:
     """Each item's statistic at each cut, with the value that it had to pass to be flagged."""
-    paths, critical, table = result.process, result.critical, result.table
+    paths, critical, table = result.path, result.critical_values, result.table
     if paths is None or critical is None:
         raise InputError(
             f"Only score tests along an ordered covariate have a process, but {show(result.by)} "

@@ -104,7 +104,7 @@ def fitting(fit: Fit) -> str:
 
 
 def _standard_errors(fit: Fit) -> str:
-    robust = fit._solution.covariance_kind(None, False) == "robust"
+    robust = fit._solution.cov_type(None) == "robust"
     return "robust (sandwich) estimates" if robust else "from the observed information"
 
 

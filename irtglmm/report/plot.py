@@ -69,7 +69,7 @@ def panels(result: Any, kind: str | None = None, items: Any = None) -> list[Pane
         return plotters[kind](result, items)
     each = list(result.values())
     if kind == "process":
-        each = [one for one in each if one.process is not None] or each
+        each = [one for one in each if one.path is not None] or each
     return [panel for one in each for panel in plotters[kind](one, items)]
 
 

@@ -89,7 +89,7 @@ def test_few_clusters_warn(fit, data):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda fit: fit.se("sandwich"), "no kind of covariance 'sandwich'"),
+        (lambda fit: fit.se("sandwich"), "no cov_type 'sandwich'"),
         (lambda fit: fit.scores("log"), "no ranpar 'log'"),
         (lambda fit: fit.se("opg", cluster="school"), "Clusters call for"),
         (lambda fit: fit.se(cluster="schol"), "Did you mean 'school'"),

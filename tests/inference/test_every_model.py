@@ -135,7 +135,7 @@ def test_sampling_weights_make_tests_robust_or_are_refused(model):
         lambda: ig.lr_test(small, large),
         lambda: ig.vuong(small, large),
         lambda: ig.wald_test(large, "noise", "model"),
-        lambda: ig.score_test(small, "noise", "observed"),
+        lambda: ig.score_test(small, "noise", "model"),
     ]:
         with pytest.raises(ig.InputError, match="[Ss]ampling weights"):
             refused()

@@ -14,17 +14,17 @@ def test_npas_items_by_extraversion(npas, exact, fitter):
     observed = ig.score_test(npas[fitter], add="item:ext")
     assert observed.df == expected["df"]
     assert observed.statistic == pytest.approx(expected["observed_information"], rel=5e-4)
-    opg = ig.score_test(npas[fitter], add="item:ext", information="opg")
+    opg = ig.score_test(npas[fitter], add="item:ext", cov_type="opg")
     assert opg.statistic == pytest.approx(expected["opg"], rel=5e-4)
 
 
-@pytest.mark.parametrize("information", ["observed", "opg", "robust"])
-def test_both_fitters_agree_and_approach_the_likelihood_ratio(science, science_fit, information):
+@pytest.mark.parametrize("cov_type", ["model", "opg", "robust"])
+def test_both_fitters_agree_and_approach_the_likelihood_ratio(science, science_fit, cov_type):
     long = ig.wide_to_long(science, items="q37:q45")
     mixed = ig.glmm("response ~ 0 + item + elite + (1 | person)", long)
     larger = ig.glmm("response ~ 0 + item * elite + (1 | person)", long)
-    got = ig.score_test(mixed, "item:elite", information)
-    other = ig.score_test(science_fit(mean="elite"), "item:elite", information)
+    got = ig.score_test(mixed, "item:elite", cov_type)
+    other = ig.score_test(science_fit(mean="elite"), "item:elite", cov_type)
     assert got.df == other.df == 8
     assert got.statistic == pytest.approx(other.statistic, rel=1e-4)
     assert got.statistic == pytest.approx(ig.lr_test(mixed, larger).statistic, rel=0.15)
@@ -121,19 +121,19 @@ def test_a_boundary_is_noted(flat_fit):
 
 
 @pytest.mark.parametrize(
-    ("add", "information", "message"),
+    ("add", "cov_type", "message"),
     [
         ("Trt", None, "adds nothing"),
         ("I(2 * zBase + 1)", None, "adds nothing"),
         ("Agee", None, "Did you mean 'Age'"),
         ("", None, "add must be terms"),
         (["Age"], None, "add must be terms"),
-        ("Age", "expected", "no information 'expected'"),
+        ("Age", "expected", "no cov_type 'expected'"),
         ("factor(patient)", "opg", "singular"),
         ("Age + (0 + visit | patient)", None, "one by one"),
         ("(1 | visit)", None, "links the cases"),
     ],
 )
-def test_bad_input(epilepsy_fit, add, information, message):
+def test_bad_input(epilepsy_fit, add, cov_type, message):
     with pytest.raises(ig.InputError, match=message):
-        ig.score_test(epilepsy_fit(n_quad=1), add, information)
+        ig.score_test(epilepsy_fit(n_quad=1), add, cov_type)

@@ -9,7 +9,7 @@ import irtglmm as ig
 @pytest.mark.parametrize(("kind", "key"), [("model", "se"), ("robust", "robust_se")])
 def test_one_parameter_is_the_square_of_the_reference_z(exact, kind, key):
     reference = exact["lsat7_rasch"]
-    got = ig.wald_test(ig.rasch(ig.datasets.load("lsat7")), "item4", vcov=kind, value=0.3)
+    got = ig.wald_test(ig.rasch(ig.datasets.load("lsat7")), "item4", cov_type=kind, value=0.3)
     z = (reference["estimate"][3] - 0.3) / reference[key][3]
     assert (got.statistic, got.df) == (pytest.approx(z**2, rel=1e-4), 1)
     assert got.pvalue == pytest.approx(2 * stats.norm.sf(z), rel=1e-3)

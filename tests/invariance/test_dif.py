@@ -58,7 +58,7 @@ def test_the_cut_of_an_ordered_covariate_is_found(planted, covariate, cut, withi
     assert (result.kind, result.flagged) == (covariate, BIASED)
     assert result.table.loc[BIASED, "cut"].tolist() == pytest.approx([cut, cut], abs=within)
     assert result.table.loc["i01", "favours"].startswith("x <=")
-    assert ((result.process.max() > result.critical) == result.table["flagged"]).all()
+    assert ((result.path.max() > result.critical_values) == result.table["flagged"]).all()
     assert f"'x' was read as {covariate}" in result.notes[0]
     assert result.impact["mean"].iloc[-1] - result.impact["mean"].iloc[0] == pytest.approx(-1, 0.3)
 
@@ -187,7 +187,7 @@ def test_the_result_is_frozen_and_the_data_are_untouched(planted):
     table = result.table
     table["pvalue"] = 0.0
     copy = pickle.loads(pickle.dumps(result))
-    assert copy.table["pvalue"].min() > 0 and copy.critical.equals(result.critical)
+    assert copy.table["pvalue"].min() > 0 and copy.critical_values.equals(result.critical_values)
     assert repr(copy) == repr(result) and "<table" in result._repr_html_()
 
 

@@ -95,10 +95,10 @@ def test_effect_impact_and_expected_score_are_those_of_the_refit(sample, derivat
 def test_a_cut_of_an_ordered_covariate_is_a_test_of_two_groups(planted):
     wide = planted("ordinal", biased=1, focal=lambda x: x > 4)
     ordered = ig.dif(wide, "x", anchors="all", impact=False)
-    assert ordered.process.index.tolist() == [1, 2, 3, 4, 5]
+    assert ordered.path.index.tolist() == [1, 2, 3, 4, 5]
     for cut in (2, 4):
         groups = ig.dif(wide.assign(x=wide["x"] > cut), "x", anchors="all", impact=False)
-        np.testing.assert_allclose(ordered.process.loc[cut], groups.table["statistic"], rtol=1e-5)
+        np.testing.assert_allclose(ordered.path.loc[cut], groups.table["statistic"], rtol=1e-5)
 
 
 @pytest.mark.parametrize(
