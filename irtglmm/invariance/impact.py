@@ -14,6 +14,7 @@ from irtglmm.engine.solution import Solution
 from irtglmm.errors import InputError, listing, show
 from irtglmm.invariance.contrasts import Quadratics
 from irtglmm.invariance.grouping import Grouping
+from irtglmm.mml.counting import tally
 from irtglmm.mml.likelihood import ItemLikelihood
 from irtglmm.mml.strata import Stratified
 
@@ -232,12 +233,10 @@ class ImpactModel:
     def category_counts(self) -> list[Floats]:
         """For each item, strata x categories."""
         responses, grouping = self.likelihood.responses, self.grouping
-        n_strata, tables = len(grouping.counts), []
-        for row, steps in zip(responses.codes, responses.n_steps, strict=True):
-            cells = grouping.stratum * (steps + 2) + row + 1
-            counts = np.bincount(cells, grouping.weights, n_strata * (steps + 2))
-            tables.append(counts.reshape(n_strata, -1)[:, 1:].astype(float))
-        return tables
+        sizes = responses.n_steps + 1
+        shape = len(grouping.counts), int(sizes.max())
+        counts = tally(responses.codes, grouping.stratum, grouping.weights, *shape)
+        return [table[:, :size] for table, size in zip(counts, sizes, strict=True)]
 
     def own(self, suspects: Mask) -> Mask:
         """The rows of the basis that are each group's own: impact, and the non-anchors."""

@@ -17,14 +17,6 @@ _NEGLIGIBLE = -36.0
 
 
 @kernel(fastmath=True)
-def tally(codes: Ints, cell: Ints, weights: Floats, out: Floats) -> None:
-    """Add up the weights in `out`: items x cells x (missing, then each category)."""
-    for j in range(len(codes)):
-        for i in range(len(cell)):
-            out[j, np.uint64(cell[i]), np.uint64(codes[j, i] + 1)] += weights[i]
-
-
-@kernel(fastmath=True)
 def _log_joint(layout: Layout, grid: Grid, tables: Tables, y: Ints, out: Floats) -> None:
     """Tabulate the items, and put the log of prior times likelihood in `out`.
 

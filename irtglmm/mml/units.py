@@ -15,9 +15,10 @@ from scipy import sparse
 from irtglmm.arrays import Floats, Ints
 from irtglmm.engine.jit import in_chunks
 from irtglmm.mml.blocks import SMALLEST_BLOCK, integrate_block
+from irtglmm.mml.counting import summarise, tally
 from irtglmm.mml.curves import Layout
 from irtglmm.mml.kernels import COMPLETE, POSTERIOR, SCORES, Grid, Tables, integrate
-from irtglmm.mml.runs import SHORTEST_RUN, integrate_runs, tally
+from irtglmm.mml.runs import SHORTEST_RUN, integrate_runs
 
 _CELLS_AT_ONCE = 4_000_000
 
@@ -58,16 +59,9 @@ class Units:
         cls, layout: Layout, x: Floats, profile: Ints, codes: Ints, weights: Floats, stratum: Ints
     ) -> "Units":
         """Group cases. `codes` is items x cases; totals can be had for each `stratum`."""
-        n = codes.shape[1]
-        salt = np.random.default_rng(0).integers(2**64, size=len(codes), dtype=np.uint64)
-        seen = np.zeros(n, np.uint64)
-        statistic = np.zeros(n, np.uint64) if layout.slopes else codes.sum(axis=0, dtype=np.int32)
-        for j in np.flatnonzero(codes.min(axis=1) < 0):
-            seen += (codes[j] < 0) * salt[j]
-        for row, key in zip(codes, salt, strict=True) if layout.slopes else ():
-            statistic += row.astype(np.uint64) * key
+        seen, statistic = summarise(codes, layout.slopes)
         context = (stratum.astype(np.int64) * len(x) + profile) << 32
-        of_case, member = distinct([seen, context + statistic.astype(np.int64)])
+        of_case, member = distinct([seen, context + statistic])
         order = np.lexsort((seen[member], context[member]))
         member, of_case = member[order], np.argsort(order)[of_case]
         starts = (np.diff(seen[member]) != 0) | (np.diff(context[member]) != 0)
@@ -119,13 +113,13 @@ class Units:
         of_case, x = cell[self.of_case], self.x[self.profile[member]]
         edges = np.searchsorted(self.stratum[member], np.arange(len(offset)))
         natural, steps = layout.natural_of, np.diff(first)
-        at_once = max(_CELLS_AT_ONCE // (len(member) * (steps.max() + 2)), 1)
+        shape = len(member), int(steps.max()) + 1
+        at_once = max(_CELLS_AT_ONCE // (shape[0] * shape[1]), 1)
         for j in range(0, len(steps), at_once):
             items = slice(j, min(j + at_once, len(steps)))
-            counts = np.zeros((items.stop - j, len(member), steps.max() + 2))
-            tally(np.ascontiguousarray(self.codes[items]), of_case, self.case_weights, counts)
-            tally(np.ascontiguousarray(self.responses.T[items]), cell, -self.weights, counts)
-            passed = np.cumsum(counts[..., :1:-1], axis=2)[..., ::-1]
+            counts = tally(self.codes[items], of_case, self.case_weights, *shape)
+            counts -= tally(self.responses.T[items], cell, self.weights, *shape)
+            passed = np.cumsum(counts[..., :0:-1], axis=2)[..., ::-1]
             span = slice(layout.pointer[first[j]], layout.pointer[first[items.stop]])
             item = np.searchsorted(first, natural[span], side="right") - 1
             by_cell = passed[item - j, :, natural[span] - first[item]].T * x[:, layout.column[span]]

@@ -73,9 +73,11 @@ def _copy_small(values: Any, out: Ints) -> bool:
     """Copy whole numbers from 0 to 99, and NaN as -1. Say whether there was nothing else."""
     values = np.ascontiguousarray(values)
     if values.dtype.kind == "f":
-        missing = np.isnan(values)
-        np.copyto(out, np.fmin(np.fmax(values, -1), _NOT_SMALL), casting="unsafe")
-        return bool((((out == values) & (out >= 0) & (out < _NOT_SMALL)) | missing).all())
+        if np.fmin.reduce(values) < 0 or np.fmax.reduce(values) >= _NOT_SMALL:
+            return False
+        filled = np.fmax(values, -1)
+        np.copyto(out, filled, casting="unsafe")
+        return bool((out == filled).all())
     np.copyto(out, values, casting="unsafe")
     return bool(0 <= np.bitwise_or.reduce(values) < _NOT_SMALL)
 

@@ -1,0 +1,51 @@
+"""The passes over all responses, items x cases, that precede a fit."""
+
+import numpy as np
+
+from irtglmm.arrays import Floats, Ints
+from irtglmm.engine.jit import in_chunks, kernel
+
+_CASES_AT_ONCE = 2048
+
+
+@kernel
+def _tally(codes: Ints, cell: Ints, weights: Floats, out: Floats) -> None:
+    """Gather the responses first, without a branch, so that a gap costs little."""
+    given = np.empty(_CASES_AT_ONCE, np.uint64)
+    for start in range(0, len(cell), _CASES_AT_ONCE):
+        for j in range(len(codes)):
+            n = np.uint64(0)
+            for i in range(np.uint64(start), np.uint64(min(start + _CASES_AT_ONCE, len(cell)))):
+                given[n] = i
+                n += np.uint64(codes[j, i] >= 0)
+            for k in range(n):
+                i = given[k]
+                out[j, np.uint64(cell[i]), np.uint64(codes[j, i])] += weights[i]
+
+
+def tally(codes: Ints, cell: Ints, weights: Floats, n_cells: int, n_categories: int) -> Floats:
+    """Items x cells x categories: the weight of the cases in each."""
+    codes, out = np.ascontiguousarray(codes), np.zeros((len(codes), n_cells, n_categories))
+    in_chunks(lambda a, b: _tally(codes[a:b], cell, weights, out[a:b]), len(codes), len(cell) / 4)
+    return out
+
+
+@kernel
+def _summarise(codes: Ints, keys: Ints, points: Ints, start: int, stop: int, out: Ints) -> None:
+    for low in range(start, stop, _CASES_AT_ONCE):
+        high = min(low + _CASES_AT_ONCE, stop)
+        unseen, total = out[0, low:high], out[1, low:high]
+        for j in range(len(codes)):
+            row, key, worth = codes[j, low:high], keys[j], points[j]
+            for i in range(len(row)):
+                unseen[i] += key if row[i] < 0 else 0
+                total[i] += worth * row[i]
+
+
+def summarise(codes: Ints, whole_pattern: bool) -> Ints:
+    """Two rows of 64-bit keys: the items that each case saw, and its pattern or its sum score."""
+    keys = np.random.default_rng(0).integers(-(2**63), 2**63, len(codes))
+    points = keys if whole_pattern else np.ones_like(keys)
+    codes, out = np.ascontiguousarray(codes), np.zeros((2, codes.shape[1]), np.int64)
+    in_chunks(lambda a, b: _summarise(codes, keys, points, a, b, out), out.shape[1], len(codes) / 8)
+    return out
