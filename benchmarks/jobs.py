@@ -17,6 +17,8 @@ from validation.npas import npas_sample
 from validation.simulations.designs import responses
 
 Side = Callable[[], tuple[float, Any]]
+# By default the peer glmm may refit the model for a likelihood ratio test of each term.
+NO_REFITS = {"anova_test": "Wald"}
 
 
 class Job(NamedTuple):
@@ -106,25 +108,31 @@ def mixed(formula: str, data: pd.DataFrame, family: str, n_quad: int, **options:
     return Job("glmm", ours, theirs, 0.001)
 
 
-def npas(**options: Any) -> Job:
+def npas() -> Job:
     """500 persons and 26 items, each with its own effect of extraversion."""
     if not os.environ.get("IRTGLMM_NPAS"):
         raise Unavailable("needs IRTGLMM_NPAS to name the NPAS file")
     long = ig.wide_to_long(npas_sample(ig.datasets.load_npas()), items="Q1:Q26")
-    return mixed("response ~ 0 + item * ext + (1 | person)", long, "binomial", 11, **options)
+    return mixed("response ~ 0 + item * ext + (1 | person)", long, "binomial", 11)
 
 
-def epilepsy(**options: Any) -> Job:
-    """Correlated intercepts and slopes, on 11 x 11 nodes."""
+def epilepsy(n_quad: int, **options: Any) -> Job:
+    """Correlated intercepts and slopes."""
     formula = "count ~ zBase * Trt * visit + (visit | patient)"
-    return mixed(formula, ig.datasets.load("epilepsy"), "poisson", 11, **options)
+    return mixed(formula, ig.datasets.load("epilepsy"), "poisson", n_quad, **options)
 
 
-def verbal_aggression(**options: Any) -> Job:
+def sleep() -> Job:
+    """A Gaussian model of 180 rows, where only overhead counts."""
+    data = ig.datasets.load("sleepstudy").rename(columns={"Subject": "id"})
+    return mixed("Reaction ~ Days + (Days | id)", data, "gaussian", 1, reml=False, **NO_REFITS)
+
+
+def verbal_aggression() -> Job:
     """Persons crossed with items."""
     data = ig.datasets.load("verbagg").assign(y=lambda d: (d["r2"] == "Y").astype(int))
     formula = "y ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)"
-    return mixed(formula, data, "binomial", 1, **options)
+    return mixed(formula, data, "binomial", 1)
 
 
 def spisa_tree() -> Job:
@@ -164,16 +172,15 @@ def spisa_vuong() -> Job:
     return Job("lme4", timed(ours), theirs, 0.01, rounds=1)
 
 
-# By default the peer glmm also refits the model for a likelihood ratio test of each term.
 JOBS: dict[str, Callable[[], Job]] = {
     "Rasch, 100,000 x 40": partial(item_model, "rasch"),
     "2PL, 100,000 x 40": partial(item_model, "2pl"),
     "NPAS item * ext": npas,
-    "NPAS item * ext, peer without refits": partial(npas, anova_test="Wald"),
-    "Epilepsy": epilepsy,
-    "Epilepsy, peer without refits": partial(epilepsy, anova_test="Wald"),
+    "Epilepsy": partial(epilepsy, 11),
+    "Epilepsy, peer without refits": partial(epilepsy, 11, **NO_REFITS),
+    "Epilepsy by Laplace, peer without refits": partial(epilepsy, 1, **NO_REFITS),
+    "Sleep study, peer without refits": sleep,
     "Verbal aggression": verbal_aggression,
-    "Verbal aggression, peer without refits": partial(verbal_aggression, anova_test="Wald"),
     "SPISA tree": spisa_tree,
     "SPISA fits and Vuong tests": spisa_vuong,
 }

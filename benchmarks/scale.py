@@ -6,6 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ def dif(covariate: str, n: int) -> Call:
     return partial(ig.dif, wide.assign(x=x), "x", progress=False)
 
 
-def booklets(n_items: int, seen: int, n: int) -> Call:
+def booklets(model: str, n_items: int, seen: int, n: int) -> Call:
     """Thirty booklets, each of `seen` items in a row, starting at evenly spaced items."""
     rng = np.random.default_rng(1)
     first, ability = rng.integers(30, size=n) * n_items // 30, rng.normal(size=n)
@@ -39,7 +40,7 @@ def booklets(n_items: int, seen: int, n: int) -> Call:
     for offset in range(seen):
         item = (first + offset) % n_items
         wide[np.arange(n), item] = rng.logistic(size=n) < ability - np.sin(item)
-    return lambda: with_se(ig.rasch(wide))
+    return lambda: with_se(ig.irt(wide, model=model))
 
 
 def long_table(n: int) -> Call:
@@ -55,18 +56,20 @@ def long_table(n: int) -> Call:
 JOBS: dict[str, tuple[Callable[[int], Call], tuple[int, ...]]] = {
     "dif, 50 items, two groups": (partial(dif, "group"), (100_000, 1_000_000)),
     "dif, 50 items, continuous": (partial(dif, "continuous"), (100_000, 1_000_000)),
-    "booklets, 40 of 300 items": (partial(booklets, 300, 40), (50_000, 500_000)),
-    "booklets, 80 of 300 items": (partial(booklets, 300, 80), (500_000,)),
-    "booklets, 40 of 60 items": (partial(booklets, 60, 40), (500_000,)),
+    "rasch booklets, 40 of 300 items": (partial(booklets, "rasch", 300, 40), (50_000, 500_000)),
+    "rasch booklets, 40 of 60 items": (partial(booklets, "rasch", 60, 40), (500_000,)),
+    "2pl booklets, 40 of 300 items": (partial(booklets, "2pl", 300, 40), (50_000, 500_000)),
+    "2pl booklets, 40 of 60 items": (partial(booklets, "2pl", 60, 40), (500_000,)),
     "glmm, 100 levels": (long_table, (500_000, 5_000_000)),
 }
 
 
 def measure(name: str, n: int) -> dict[str, Any]:
-    """One run, after a small one that compiles. The memory includes Python and the data."""
+    """The median of three runs, after a small one. The memory includes Python and the data."""
     prepare = JOBS[name][0]
     prepare(10_000)()
-    seconds, _ = timed(prepare(n))()
+    once = timed(prepare(n))
+    seconds = median(once()[0] for _ in range(3))
     unit = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
     return {"job": name, "rows": f"{n:,}", "seconds": seconds, "peak GB": peak}
