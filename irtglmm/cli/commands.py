@@ -86,7 +86,8 @@ def _dif(args: Namespace, data: Data) -> Analysis:
 
 
 def _model(args: Namespace, data: Data) -> Any:
-    options = _given(args, "n_quad", "weight_type") | {"weights": data.weights}
+    options = _given(args, "n_quad", "weight_type")
+    options["weights"] = data.weights
     if args.formula is not None:
         return irtglmm.glmm(args.formula, data.frame, **options, **_given(args, *_OF_MIXED_MODELS))
     options |= _given(args, "model", "mean", "variance")

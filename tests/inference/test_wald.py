@@ -45,7 +45,7 @@ def test_bad_input(epilepsy_fit):
     fit = epilepsy_fit()
     for params, options, message in [
         ("trt", {}, "Did you mean 'Trt'"),
-        ("Trt", {"vcov": "sandwich"}, "kind of covariance"),
+        ("Trt", {"cov_type": "sandwich"}, "no cov_type"),
         ("Trt", {"value": [1, 2]}, "value must be"),
         (pd.DataFrame({"Trt": [1, 2]}), {}, "redundant"),
         (pd.DataFrame({"Trt": [1, np.nan]}), {}, "finite"),

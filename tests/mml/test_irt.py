@@ -21,7 +21,7 @@ def test_frequency_weights_are_repeated_rows(model, study):
     expanded = ig.irt(data.loc[data.index.repeat(data["w"])], **options)
     for name in ("loglik", "bic", "n_cases", "n_obs", "params"):
         assert_allclose(getattr(weighted, name), getattr(expanded, name), atol=1e-5)
-    for how in ({}, {"kind": "robust"}, {"kind": "opg"}, {"cluster": "school"}):
+    for how in ({}, {"cov_type": "robust"}, {"cov_type": "opg"}, {"cluster": "school"}):
         assert_allclose(weighted.se(**how), expanded.se(**how), rtol=1e-5)
     assert_frame_equal(weighted.items(), expanded.items(), atol=1e-5)
     assert_series_equal(weighted.reliability(), expanded.reliability(), atol=1e-5)
