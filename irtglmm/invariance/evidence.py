@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from irtglmm.engine.solution import Solution
 from irtglmm.errors import InputError
 from irtglmm.inference.functionals import inverse_root
 from irtglmm.invariance.grouping import Grouping
-from irtglmm.invariance.impact import SLOPE, UNIFORM, ImpactModel, steadied
+from irtglmm.invariance.impact import SLOPE, UNIFORM, ImpactModel
 from irtglmm.invariance.score_method import ScoreMethod
 from irtglmm.tables.covariates import Covariate
 
@@ -128,7 +128,7 @@ class Dif(Evidence):
 
     def deviations(self) -> Floats:
         """See `Evidence`."""
-        score, information = self.model.by_stratum(self.model.null)
+        score, information, _ = self.model.by_stratum(self.model.null)
         without, with_dif = self._method.hypotheses(self.items)
         size = np.sqrt(np.abs(np.einsum("kii->i", information)))
         return (score / np.maximum(size, 1e-9))[:, with_dif & ~without]
@@ -136,8 +136,8 @@ class Dif(Evidence):
     def measure(self, left: Mask) -> Floats:
         """See `Evidence`."""
         sides = np.stack([left, ~left], axis=1).astype(float)
-        totals = (*self.model.by_stratum(self.model.null), self.grouping.counts)
-        quadratics = steadied(*(np.tensordot(sides, total, 1) for total in totals))
+        total = partial(np.tensordot, sides, axes=1)
+        quadratics = self.model.compared(self.model.by_stratum(self.model.null), total)
         return quadratics.test(*self._method.hypotheses(self.items))[0]
 
     def baseline(self, left: Mask) -> float:

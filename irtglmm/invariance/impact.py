@@ -1,8 +1,8 @@
 """An item model in which ability differs along a covariate, and chosen items may differ too."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,8 @@ from irtglmm.engine.solution import Solution
 from irtglmm.errors import InputError, listing, show
 from irtglmm.invariance.contrasts import Quadratics
 from irtglmm.invariance.grouping import Grouping
+from irtglmm.invariance.rare import tempered
+from irtglmm.invariance.steady import ByStratum, Steadier
 from irtglmm.mml.counting import tally
 from irtglmm.mml.likelihood import ItemLikelihood
 from irtglmm.mml.strata import Stratified
@@ -21,9 +23,6 @@ from irtglmm.mml.strata import Stratified
 UNIFORM, THRESHOLDS, SLOPE, LATENT = range(4)
 _MOST_STEPS = 60
 _MOST_CELLS = 50_000_000
-_SD_FLOOR = 0.15
-_STEADY = 500  # responses to an item in a group
-_MOST_STAND_INS = 20_000
 
 
 class Basis(NamedTuple):
@@ -230,51 +229,52 @@ class ImpactModel:
         return parameter_owners(self.likelihood, self.basis)
 
     @cached_property
+    def _tally(self) -> Floats:
+        """Items x strata x categories."""
+        responses, grouping = self.likelihood.responses, self.grouping
+        shape = len(grouping.counts), int(responses.n_steps.max()) + 1
+        return tally(responses.codes, grouping.stratum, grouping.weights, *shape)
+
+    @cached_property
     def category_counts(self) -> list[Floats]:
         """For each item, strata x categories."""
-        responses, grouping = self.likelihood.responses, self.grouping
-        sizes = responses.n_steps + 1
-        shape = len(grouping.counts), int(sizes.max())
-        counts = tally(responses.codes, grouping.stratum, grouping.weights, *shape)
-        return [table[:, :size] for table, size in zip(counts, sizes, strict=True)]
+        sizes = self.likelihood.responses.n_steps + 1
+        return [table[:, :size] for table, size in zip(self._tally, sizes, strict=True)]
 
     def own(self, suspects: Mask) -> Mask:
         """The rows of the basis that are each group's own: impact, and the non-anchors."""
         return np.append(suspects, self.impact)[self.basis.item]
 
-    def by_stratum(self, fit: ImpactFit, theta: Floats | None = None) -> tuple[Floats, Floats]:
+    def by_stratum(self, fit: ImpactFit, theta: Floats | None = None) -> ByStratum:
         """Each stratum's score and information in the basis.
 
         With free slopes the last direction is the unit of ability, which stretches each stratum's
         mean and SD alike. Only then is a change in every slope exactly a change in ability.
         """
         theta = fit.found.theta if theta is None else theta
-        score, information = fit.model.by_stratum(theta, self.basis.directions, self._stand_ins)
-        if self.likelihood.model.slopes:
-            unit = fit.model.natural(theta)[:, -3:-1]
-            score[:, -1] = (score[:, -2:] * unit).sum(axis=1)
-            information[:, -1] = (information[:, -2:] * unit[:, :, None]).sum(axis=1)
-            information[:, :, -1] = (information[:, :, -2:] * unit[:, None]).sum(axis=2)
-        return score, information
-
-    @cached_property
-    def _stand_ins(self) -> Ints:
-        """How many to add to each stratum, for every group compared to have steady information."""
-        grouping = self.grouping
+        found = ByStratum(*fit.model.by_stratum(theta, self.basis.directions))
         if not self.likelihood.model.slopes:
-            return np.zeros(len(grouping.counts), np.intp)
-        size = np.mean([counts.sum(axis=1) for counts in self.category_counts], axis=0)
-        if grouping.ordered:
-            nearer_end = np.minimum(np.cumsum(size), np.cumsum(size[::-1])[::-1])
-            size = np.maximum(nearer_end, grouping.compare(size).min())
-        extra = grouping.counts * np.maximum(_STEADY / size - 1, 0)
-        return np.ceil(extra * min(_MOST_STAND_INS / (extra.sum() or 1), 1) - 1e-6).astype(np.intp)
+            return found
+        draw = partial(fit.model.stand_ins, theta, self.basis.directions)
+        found = Steadier(self.grouping, self._tally.sum(axis=2), self.basis.item)(found, draw)
+        unit = fit.model.natural(theta)[:, -3:-1]
+        found.score[:, -1] = (found.score[:, -2:] * unit).sum(axis=1)
+        for matrix in (m for m in found[1:] if m is not None):
+            matrix[:, -1] = (matrix[:, -2:] * unit[:, :, None]).sum(axis=1)
+            matrix[:, :, -1] = (matrix[:, :, -2:] * unit[:, None]).sum(axis=2)
+        return found
 
     def quadratics(self, fit: ImpactFit, theta: Floats | None = None) -> Quadratics:
         """The quadratics of the covariate's comparisons, at a fit's estimates or at `theta`."""
-        compare = self.grouping.compare
-        score, information = self.by_stratum(fit, theta)
-        return steadied(compare(score), compare(information), compare(self.grouping.counts))
+        return self.compared(self.by_stratum(fit, theta), self.grouping.compare)
+
+    def compared(self, strata: ByStratum, total: Callable[[Floats], Floats]) -> Quadratics:
+        """The quadratics of groups of strata, which `total` sums to comparisons x groups."""
+        information = strata.steady(total, self.grouping.counts, self.basis.item)
+        counts, n_steps = total(self._tally.swapaxes(0, 1)), self.likelihood.responses.n_steps
+        first = np.flatnonzero(self.basis.part == UNIFORM)
+        score = tempered(total(strata.score), information, counts, first, n_steps)
+        return Quadratics.of(score, information)
 
 
 def most_strata(likelihood: Likelihood) -> int:
@@ -297,16 +297,3 @@ def parameter_owners(likelihood: ItemLikelihood, basis: Basis) -> Ints:
     lowest = np.where(touches, basis.item[:, None], len(basis.item)).min(axis=0)
     highest = np.where(touches, basis.item[:, None], -1).max(axis=0)
     return np.where(lowest == highest, highest, -1)
-
-
-def steadied(score: Floats, information: Floats, counts: Floats) -> Quadratics:
-    """Make quadratics, with a floor under each group's information about its latent SD.
-
-    In a small group the observed value can be near 0 by chance, and a projection divides by it.
-    """
-    mean, both, sd = information[..., -2, -2], information[..., -1, -2], information[..., -1, -1]
-    beyond_mean = sd - both**2 / np.maximum(np.abs(mean), 1e-300)
-    typical = np.abs(beyond_mean).sum(axis=1) / counts.sum(axis=1)
-    information = information.copy()
-    information[..., -1, -1] += np.maximum(_SD_FLOOR * typical[:, None] * counts - beyond_mean, 0)
-    return Quadratics.of(score, information)

@@ -11,7 +11,7 @@ from irtglmm.engine.likelihood import Derivatives
 from irtglmm.engine.parameters import Parameters
 from irtglmm.mml.kernels import EXPECTED, OBSERVED
 from irtglmm.mml.likelihood import ItemLikelihood
-from irtglmm.mml.stand_ins import stand_ins
+from irtglmm.mml.stand_ins import StandIns, draw
 from irtglmm.mml.units import Units
 
 
@@ -113,20 +113,20 @@ class Stratified:
         of_shifts = ((self.patterns @ gradient) * moves).sum(axis=1)
         return Derivatives(loglik, np.concatenate([back @ gradient.sum(0), of_shifts]), result)
 
-    def by_stratum(self, theta: Floats, directions: Floats, extra: Ints) -> tuple[Floats, Floats]:
+    def by_stratum(self, theta: Floats, directions: Floats) -> tuple[Floats, Floats]:
         """Each stratum's score and information along natural `directions`.
 
         The information leaves out terms whose expectation is 0, so that it is exactly singular
-        along a mere change in the origin or unit of ability. It is averaged over the stratum's
-        persons and its `extra` number of `stand_ins`.
+        along a mere change in the origin or unit of ability.
         """
-        units = self.units
-        mode = EXPECTED if units.layout.slopes else OBSERVED
-        _, gradient, hessian = self._totals(theta, mode)
-        if (some := extra > 0).any():
-            coefficients, hessian = self._coefficients(theta), hessian.copy()
-            drawn = stand_ins(units, coefficients, extra)
-            hessian[some] += drawn.totals(self.likelihood.grid, coefficients[some], mode)[2]
-            hessian /= 1 + (extra / np.bincount(units.stratum, units.weights))[:, None, None]
+        _, gradient, hessian = self._totals(
+            theta, EXPECTED if self.units.layout.slopes else OBSERVED
+        )
         basis = self._in_coefficients(directions)
         return gradient @ basis.T, -(basis @ hessian @ basis.T)
+
+    def stand_ins(self, theta: Floats, directions: Floats, sizes: Ints) -> StandIns:
+        """Draw persons for each stratum whose size is above 0."""
+        coefficients = self._coefficients(theta)
+        drawn, basis = draw(self.units, coefficients, sizes), self._in_coefficients(directions)
+        return StandIns(drawn, self.likelihood.grid, coefficients[sizes > 0], basis)

@@ -77,7 +77,10 @@ class Units:
 
     def thinned(self, most: int) -> "Units":
         """Every so many units, to judge their `moments` by."""
-        some = np.arange(0, len(self), -(-len(self) // most))
+        return self.take(np.arange(0, len(self), -(-len(self) // most)))
+
+    def take(self, some: Ints) -> "Units":
+        """Some of the units, for their `moments` or `scores`."""
         fields = ("responses", "profile", "stratum", "block", "weights")
         return replace(self, **{name: getattr(self, name)[some] for name in fields})
 
@@ -147,6 +150,10 @@ class Units:
         """Units x 3: the log-likelihood, and the posterior mean and variance of z."""
         return self._each(grid, coefficients, POSTERIOR)[0]
 
+    def scores(self, grid: Grid, coefficients: Floats) -> Floats:
+        """Units x coefficients."""
+        return self._each(grid, coefficients, SCORES)[1]
+
     def loglik(self, grid: Grid, coefficients: Floats) -> float:
         """The weighted log-likelihood of all cases."""
         own = self.weights @ self.moments(grid, coefficients)[:, 0]
@@ -162,7 +169,7 @@ class Units:
 
     def case_scores(self, grid: Grid, coefficients: Floats, chain: sparse.csr_matrix) -> Floats:
         """Cases x parameters, where the sparse `chain` is d(coefficients) / d(parameters)."""
-        scores = (chain.T @ self._each(grid, coefficients, SCORES)[1].T).take(self.of_case, axis=1)
+        scores = (chain.T @ self.scores(grid, coefficients).T).take(self.of_case, axis=1)
         pointer, parameter, factor = chain.indptr, chain.indices, chain.data
         for j, level, span in self._step_coefficients():
             excess = self._excess(j, level)

@@ -138,3 +138,27 @@ def test_nonuniform_dif_and_dif_in_thresholds_are_told_apart():
     assert second["pvalue_thresholds"] < 1e-6 < second["pvalue_nonuniform"]
     assert ig.dif(y, focal, model="grm", dif_type="uniform").flagged == []
     assert ig.dif(y, focal, model="grm", dif_type="nonuniform").flagged == result.flagged[:1]
+
+
+@pytest.mark.parametrize("model", ["2pl", "grm"])
+def test_large_dif_with_free_slopes_is_found(planted, model):
+    """It makes the groups' observed information indefinite at the fit with no DIF."""
+    for seed in range(8):
+        wide = planted(n=2000, items=6, model=model, biased=2, shift=2.0, seed=seed)
+        result = ig.dif(wide, "x", model=model, alpha=0.001)
+        assert result.overall.pvalue < 1e-10
+        assert result.flagged == ["i01", "i02"]
+
+
+@pytest.mark.filterwarnings("ignore::irtglmm.IrtglmmWarning")
+def test_the_overall_statistic_of_a_short_2pl_is_near_the_likelihood_ratio(planted):
+    """With three items the model for two groups is all but saturated, so take the deviance."""
+    for seed in range(12):
+        wide = planted(n=2000, items=3, model="2pl", biased=1, shift=0.5, seed=seed)
+        apart = sum(
+            (counts := rows.value_counts()) @ np.log(counts / len(rows))
+            for _, rows in wide.groupby("x")
+        )
+        ratio = 2 * (apart - ig.irt(wide, "i*", "2pl", mean="x", variance="x").loglik)
+        overall = ig.dif(wide, "x", model="2pl", anchors="all").overall
+        assert ratio / 3 - 2 < overall.statistic < 1.5 * ratio + 2
