@@ -14,6 +14,7 @@ from irtglmm.invariance.consequences import Curves, impact_table
 from irtglmm.invariance.dif_result import DifResult
 from irtglmm.invariance.impact import ImpactModel
 from irtglmm.invariance.item_table import group_names, item_table
+from irtglmm.invariance.matching import cautions
 from irtglmm.invariance.permutation import permutation_pvalues
 from irtglmm.invariance.request import Request, find, score_method
 
@@ -53,6 +54,7 @@ def analyse(model: ImpactModel, request: Request, notes: list[str]) -> DifResult
     refit = score.refit(freed)
     notes += [*overall_notes, *_remarks(model, request, suspects, flagged, refit.exact)]
     curves = Curves.of(model, refit.fit)
+    comparable = [j for j in refit.freed if grouping.ordered or model.category_counts[j][0].any()]
     index = pd.Index(names, name="item", tupleize_cols=False)
     peaks = found.peak
     if grouping.ordered and request.method != "score":
@@ -74,7 +76,7 @@ def analyse(model: ImpactModel, request: Request, notes: list[str]) -> DifResult
         table=item_table(model, request, found, suspects, groups),
         anchors=index[~suspects].tolist(),
         impact=impact_table(grouping, refit.fit if refit.exact else model.null),
-        expected_score=curves.expected_score(grouping, list(refit.freed)),
+        expected_score=curves.expected_score(grouping, comparable),
         group_effects=pd.DataFrame(
             {"effect": found.effect.ravel(), "effect_se": found.se.ravel()},
             pd.MultiIndex.from_tuples(
@@ -114,7 +116,7 @@ def _remarks(
     model: ImpactModel, request: Request, suspects: Mask, flagged: Mask, exact: bool
 ) -> list[str]:
     grouping, name = model.grouping, show(model.grouping.covariate.name)
-    notes = []
+    responses, notes = model.likelihood.responses, []
     if not grouping.ordered:
         notes.append(f"The reference group is {show(grouping.labels[0])}.")
     elif request.method != "score":
@@ -134,12 +136,8 @@ def _remarks(
             "the clean ones. Name the anchors on grounds of content."
         )
         notes.append(warn(message))
-    if request.method in ("mh", "logistic") and (model.likelihood.responses.codes < 0).any():
-        message = (
-            "Responses are missing, so persons were matched on prorated totals. That flags too "
-            "many items when groups differ in ability; the score method does not."
-        )
-        notes.append(warn(message, AccuracyWarning))
+    if request.method in ("mh", "logistic"):
+        notes += [warn(message, AccuracyWarning) for message in cautions(responses, grouping)]
     if not exact:
         message = (
             "The model could not be refitted with the non-anchor items free, so what rests on that "

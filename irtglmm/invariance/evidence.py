@@ -81,12 +81,15 @@ class Fluctuation(Evidence):
     def of(
         cls, grouping: Grouping, scores: Floats, names: list[str], tested: Ints
     ) -> "Fluctuation":
-        """Centre and decorrelate the scores of the grouping's cases."""
+        """Centre and decorrelate the scores of the grouping's cases.
+
+        The untested parameters are projected out, so that a change in them causes no split.
+        """
         weights, n = grouping.weights, grouping.counts.sum()
         scores = scores - weights @ scores / n
         root = inverse_root(scores.T @ (scores * weights[:, None]), names, n)
         members = sparse.csr_matrix((weights, (grouping.stratum, np.arange(len(weights)))))
-        return cls(grouping, members @ scores @ root[:, tested])
+        return cls(grouping, members @ scores @ root @ np.linalg.qr(root[:, tested])[0])
 
     def test(self) -> tuple[float, int]:
         """See `Evidence`: this is maxLM, maxLMo or LMuo."""

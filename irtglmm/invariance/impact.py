@@ -86,7 +86,8 @@ class ImpactFit:
     def covariance(self) -> Floats:
         """The inverse observed information."""
         information = -self.found.at.hessian
-        size = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-300))
+        size = np.sqrt(np.abs(np.diag(information)))
+        size[size < 1e-100] = 1  # the shift of an item for a group that never saw it
         scale = np.outer(size, size)
         return np.linalg.inv(information / scale + 1e-11 * np.eye(len(size))) / scale
 

@@ -12,12 +12,15 @@ from irtglmm.engine.likelihood import Derivatives
 from irtglmm.engine.newton import Optimum, maximise
 from irtglmm.engine.parameters import Parameters
 from irtglmm.engine.solution import inverse_or_nan
+from irtglmm.errors import InputError, listing, show
 from irtglmm.invariance.findings import Findings
 from irtglmm.invariance.grouping import Grouping
 from irtglmm.invariance.impact import SLOPE, UNIFORM
 from irtglmm.mml.units import distinct
 from irtglmm.tables.design import independent_columns
 from irtglmm.tables.responses import Responses
+
+_UNEVEN = 0.1
 
 
 class Matched(NamedTuple):
@@ -43,8 +46,48 @@ def prorated_totals(responses: Responses) -> Floats:
     return earned * responses.n_steps.sum() / np.maximum(possible, 1)
 
 
-def _matched(responses: Responses, suspects: Mask) -> Iterator[Matched]:
+def _uneven(responses: Responses, grouping: Grouping) -> Mask:
+    """The items that some group answered far more or less often than the others, as in booklets.
+
+    Prorating would take their difficulty for a difference in ability.
+    """
+    by_stratum = [
+        np.bincount(grouping.stratum, grouping.weights * (y >= 0)) for y in responses.codes
+    ]
+    answered = grouping.compare(np.array(by_stratum).T)
+    n = grouping.compare(grouping.counts)[..., None]
+    rest = grouping.counts.sum() - n
+    total = answered.sum(axis=1, keepdims=True)
+    rate, gap = total / (n + rest), answered / n - (total - answered) / rest
+    chance = 3 * np.sqrt(np.maximum(rate * (1 - rate), 0) * (1 / n + 1 / rest))
+    return (np.abs(gap) > _UNEVEN + chance).any(axis=(0, 1))
+
+
+def cautions(responses: Responses, grouping: Grouping) -> Iterator[str]:
+    """Say what missing responses did to the matching."""
+    uneven = _uneven(responses, grouping)
+    if uneven.any():
+        names = [item for item, out in zip(responses.items, uneven, strict=True) if out]
+        yield (
+            f"Some groups answered {listing(names)} far less often than others, so those are not "
+            "in the total on which persons were matched."
+        )
+    if (responses.codes[~uneven] < 0).any():
+        yield (
+            "Responses are missing, so persons were matched on prorated totals. That flags too "
+            "many items when groups differ in ability; the score method does not."
+        )
+
+
+def _matched(responses: Responses, grouping: Grouping, suspects: Mask) -> Iterator[Matched]:
     """For each item, match on the prorated total of the anchors and the item itself."""
+    uneven = _uneven(responses, grouping)
+    suspects = suspects | uneven
+    if uneven.any() and (suspects.all() or (~uneven).sum() < 2):
+        raise InputError(
+            f"The groups of {show(grouping.covariate.name)} answered different items, and have "
+            "too few anchors in common to be matched on a total. Use method='score'."
+        )
     earned, possible = _points(responses, ~suspects)
     full = responses.n_steps[~suspects].sum()
     for row, steps, extra in zip(responses.codes, responses.n_steps, suspects, strict=True):
@@ -62,7 +105,7 @@ def mantel_haenszel(responses: Responses, grouping: Grouping, suspects: Mask) ->
     """
     n_groups = len(grouping.counts)
     found = Findings.empty(len(responses.items), n_groups - 1)
-    for j, (persons, y, total) in enumerate(_matched(responses, suspects)):
+    for j, (persons, y, total) in enumerate(_matched(responses, grouping, suspects)):
         shape = (responses.n_steps.sum() + 1, n_groups, responses.n_steps[j] + 1)
         cells = np.ravel_multi_index(
             (np.rint(total).astype(int), grouping.stratum[persons], y), shape
@@ -160,7 +203,7 @@ def logistic(
     tested = (0 if UNIFORM in parts else 1, 2 if SLOPE in parts else 1)
     for name in ("pvalue_uniform", "pvalue_nonuniform", "r2_change"):
         found.column(name)
-    for j, (persons, y, total) in enumerate(_matched(responses, suspects)):
+    for j, (persons, y, total) in enumerate(_matched(responses, grouping, suspects)):
         if not len(y) or y.min() == y.max():
             continue
         level = grouping.covariate.codes[persons].astype(np.int64)

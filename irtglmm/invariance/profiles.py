@@ -2,9 +2,12 @@
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from irtglmm.arrays import Floats
+from irtglmm.engine.likelihood import Likelihood
 from irtglmm.engine.solution import Solution
+from irtglmm.mixed.likelihood import MixedLikelihood
 from irtglmm.mml.likelihood import ItemLikelihood
 
 
@@ -46,17 +49,37 @@ def item_difference(parent: Solution, left: Solution, right: Solution, tested: l
 
 
 def parameter_difference(parent: Solution, left: Solution, right: Solution, tested: list) -> float:
-    """The largest difference in a parameter, times how far a unit of it moves the predictor."""
-    one, other, reach = (
-        dict(zip(solution.parameters.names, values, strict=True))
-        for solution, values in (
-            (left, left.theta),
-            (right, right.theta),
-            (parent, parent.parameters.reach),
-        )
+    """The largest difference in a parameter, times how far a unit of it moves the predictor.
+
+    So that no covariate's origin matters, a slope counts per SD of its column, and the intercept
+    at the columns' means.
+    """
+    names = pd.Index(parent.parameters.names)
+    one, other = (pd.Series(side.theta, side.parameters.names) for side in (left, right))
+    change, reach = (
+        (one - other).reindex(names).fillna(0),
+        pd.Series(parent.parameters.reach, names),
     )
-    both = [name for name in tested if name in one and name in other]
-    return float(max((abs(one[name] - other[name]) * reach[name] for name in both), default=0))
+    terms, x = _linear_terms(parent.likelihood)
+    mean, square = x.mean(axis=0), x.multiply(x).mean(axis=0)
+    filled = (x != 0).mean(axis=0)
+    dummy = np.isclose(mean**2, square * filled, rtol=1e-9, atol=0)
+    # The reach is the root mean square of a column's non-zero entries.
+    spread = np.sqrt(np.maximum(1 - mean**2 / np.maximum(square, 1e-300), 0) * filled)
+    reach[terms] *= np.where(dummy, 1, spread)
+    if "Intercept" in terms:
+        change["Intercept"] += change[terms] @ np.where(dummy, 0, mean)
+    return float((change.abs() * reach)[names.isin(tested)].to_numpy().max(initial=0))
+
+
+def _linear_terms(likelihood: Likelihood) -> tuple[list[str], sparse.csr_array]:
+    """The coefficients of covariates, and their columns."""
+    if isinstance(likelihood, MixedLikelihood):
+        return likelihood.model.fixed_names, likelihood.model.rows.x
+    assert isinstance(likelihood, ItemLikelihood)
+    terms = likelihood.regression.terms
+    x = sparse.csr_array(likelihood.x[:, [term.column for term in terms]])
+    return [term.name for term in terms], x[likelihood.profile]
 
 
 def _item_model(solution: Solution) -> ItemLikelihood:

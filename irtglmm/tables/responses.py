@@ -16,6 +16,7 @@ from irtglmm.tables.item_checks import check_items, check_values, check_zeros, c
 from irtglmm.tables.item_values import MOST_CATEGORIES, Column, as_number, is_blank, read_columns
 
 _THIN_END = 0.1
+_UNUSED_BY_CHANCE = 25  # a generous expected count, since the item may be harder than any other
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +173,7 @@ def _scales(found: list[Column], binary: bool, common_scale: bool) -> list[tuple
 
     An item that uses part of the main scale is on it, if its responses thin out where it stops
     or if no other item stops there. The main scale is the commonest; for a `common_scale`, the
-    widest that holds the commonest.
+    widest that holds the commonest, and there chance must also explain the unused end.
     """
     varying = [column for column in found if len(column.values) > 1]
     if binary or not varying:
@@ -186,6 +187,9 @@ def _scales(found: list[Column], binary: bool, common_scale: bool) -> list[tuple
     for column in varying:
         alone = users[column.span] == 1 and share >= 0.5 and len(column.values) > 2
         joins = _holds(span, column.span) and (alone or _thins_out(column, span))
+        if common_scale and _holds(span, column.span) and column.span != span:
+            by_chance = joins and _stops_by_chance(column, [c for c in varying if c.span == span])
+            joins = set(span) <= set(column.offered) or (by_chance and not column.trusted)
         home[column.name] = span if joins else column.span
         pools.setdefault(home[column.name], set()).update(x for x in column.values if x % 1 == 0)
     for (low, high), pool in pools.items():
@@ -211,13 +215,34 @@ def _thins_out(column: Column, span: tuple[float, float]) -> bool:
     return (low == span[0] or bottom) and (high == span[1] or top)
 
 
+def _stops_by_chance(column: Column, whole: list[Column]) -> bool:
+    """Whether few would be expected beyond the item's ends, going by the items on the `whole` scale."""
+    for end, side in ((0, -1), (-1, 1)):
+        last, shares = column.values[end], []
+        for other in whole:
+            past, counts = side * (np.array(other.values) - last), np.array(other.counts)
+            shares.append(counts[past > 0].sum() / max(counts[past == 0].sum(), 1))
+        if column.counts[end] * min(shares) > _UNUSED_BY_CHANCE:
+            return False
+    return True
+
+
 def _rating_scales(responses: Responses) -> list[str]:
-    """Say so if the items of a rating scale model are not all on one scale."""
+    """Say so if items of a rating scale model stop short of their scale, or have several scales."""
     scales: dict[tuple[float, ...], list[Hashable]] = {}
-    for item, values in zip(responses.items, responses.values, strict=True):
-        if len(values) > 1:
+    unused: dict[str, list[Hashable]] = {}
+    for j, (item, values) in enumerate(zip(responses.items, responses.values, strict=True)):
+        if np.count_nonzero(responses.counts[j]) > 1:
             scales.setdefault(values, []).append(item)
+            if ends := [responses.labels[j][k] for k in (0, -1) if not responses.counts[j][k]]:
+                unused.setdefault(listing(ends), []).append(item)
+    notes = [
+        f"Nobody chose {ends} on {listing(items, 30)}. It was taken to be on offer there too; if it "
+        "was not, use the model 'pcm'."
+        for ends, items in unused.items()
+    ]
     if len(scales) < 2:
-        return []
+        return notes
     parts = [f"{show(v[0])} to {show(v[-1])} for {listing(items)}" for v, items in scales.items()]
-    return [f"The items use {len(scales)} scales, each given its own steps: {'; '.join(parts)}."]
+    several = f"The items use {len(scales)} scales, each given its own steps: {'; '.join(parts)}."
+    return [*notes, several]

@@ -212,3 +212,21 @@ def test_the_result_is_frozen_and_the_data_are_untouched(planted):
 def test_bad_arguments_are_named(planted, options, message):
     with pytest.raises(ig.InputError, match=message):
         ig.dif(planted(n=200), **{"by": "x"} | options)
+
+
+@pytest.mark.parametrize("method", ["score", "lr"])
+@pytest.mark.parametrize("absent", ["a", "c"])
+def test_an_item_with_dif_that_a_third_group_never_saw_spoils_nothing(planted, method, absent):
+    wide = planted("three groups", 4500, biased=2)
+    wide["i01"] = wide["i01"].mask(wide["x"] == absent)
+    result = ig.dif(wide, "x", method=method)
+    assert result.flagged == ["i01", "i02"]
+    assert result.impact["mean"].tolist() == pytest.approx([0, -0.5, -1], abs=0.15)
+    assert result.table.loc["i02", "effect"] == pytest.approx(1, abs=0.2)
+    assert result.table.loc["i02", "note"] == ""
+    if absent == "a":
+        assert result.group_effects.loc["i01"].isna().all(axis=None)
+        without = ig.dif(wide.drop(columns="i01"), "x", method=method).expected_score
+        np.testing.assert_allclose(result.expected_score["mean"], without["mean"], atol=0.01)
+    else:
+        assert result.table.loc["i01", "effect"] == pytest.approx(1, abs=0.2)

@@ -86,3 +86,19 @@ def test_mantel_haenszel_takes_many_groups_but_no_continuous_covariate(planted):
 def test_matching_on_incomplete_totals_is_warned_of(planted, method):
     with pytest.warns(ig.AccuracyWarning, match="prorated"):
         ig.dif(planted(n=400, missing=0.1), "x", method=method, anchors="all")
+
+
+@pytest.mark.parametrize("method", ["mh", "logistic"])
+def test_groups_with_different_booklets_are_matched_on_the_items_that_both_saw(planted, method):
+    wide = planted(n=3000, items=16, biased=0)
+    by_ease = wide.drop(columns="x").mean().sort_values().index
+    hard, common, easy = by_ease[:3], by_ease[3:-3], by_ease[-3:]
+    booklets = wide.copy()
+    booklets[hard] = wide[hard].mask(wide["x"] == "a")
+    booklets[easy] = wide[easy].mask(wide["x"] == "b")
+    with pytest.warns(ig.AccuracyWarning, match="not in the total"):
+        table = ig.dif(booklets, "x", method=method, anchors="all").table
+    alone = ig.dif(wide, "x", list(common), method=method, anchors="all").table
+    np.testing.assert_allclose(table.loc[common, "statistic"], alone["statistic"], 1e-6)
+    with pytest.raises(ig.InputError, match="too few anchors in common"):
+        ig.dif(booklets, "x", [*hard, *easy, *common[:2]], method=method, anchors=list(hard))

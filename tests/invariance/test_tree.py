@@ -201,3 +201,29 @@ def test_fits_without_ordinary_cases_are_refused(planted):
     crossed = ig.glmm("response ~ (1 | person) + (1 | item)", ig.wide_to_long(wide, "i0*"))
     with pytest.raises(ig.InputError, match="crossed"):
         ig.tree(crossed, "x")
+
+
+@pytest.fixture(scope="module")
+def shifted_rows():
+    """Group b's intercept is 1 higher, and its slope on x, which has an SD of 2, is the same."""
+    rng = np.random.default_rng(0)
+    person = np.repeat(np.arange(600), 5)
+    x, b = rng.normal(0, 2, 3000), person % 2
+    y = b + 0.5 * x + rng.normal(size=600)[person] + rng.normal(size=3000)
+    return pd.DataFrame({"y": y, "x": x, "person": person, "group": np.array(["a", "b"])[b]})
+
+
+def test_a_change_in_an_untested_parameter_causes_no_split(shifted_rows):
+    fit = ig.glmm("y ~ x + (1 | person)", shifted_rows.eval("x = x + 5"), family="gaussian")
+    assert ig.fluctuation_test(fit, "group", "x").pvalue < 1e-4
+    assert ig.tree(fit, "group", "x").splits.empty
+    assert len(ig.tree(fit, "group", "Intercept").splits) == 1
+
+
+def test_an_effect_does_not_depend_on_the_origin_of_a_covariate(shifted_rows):
+    fits = (
+        ig.glmm("y ~ x + (1 | person)", shifted_rows.eval(f"x = x + {by}"), family="gaussian")
+        for by in (0, 2000)
+    )
+    near, far = (ig.tree(fit, "group").splits["effect"].item() for fit in fits)
+    assert near == pytest.approx(far, 1e-4)

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import irtglmm as ig
+from irtglmm.tables.responses import code_responses
 
 
 def with_value(wide, value, item="q2", times=3):
@@ -124,3 +125,15 @@ def test_an_id_or_covariate_among_the_default_items(model, categories, name, ans
     with pytest.raises(ig.InputError, match=f"column '{name}' .*items="):
         ig.irt(data, model=model)
     assert ig.irt(data, "q*", model).loglik == ig.irt(wide, model=model).loglik
+
+
+@pytest.mark.parametrize(
+    ("n", "top", "note"), [(40, 4, "Nobody chose 4 on 'q0'"), (5000, 3, "0 to 3 for 'q0'")]
+)
+def test_a_shorter_item_joins_a_rating_scale_only_if_chance_explains_it(n, top, note):
+    y = np.random.default_rng(0).integers(0, 5, (n, 6))
+    y[:, 0] %= 4
+    frame = pd.DataFrame(y).add_prefix("q")
+    coded, notes = code_responses(frame, list(frame), named=True, binary=False, common_scale=True)
+    assert coded.values[0][-1] == top
+    assert len(notes) == 1 and note in notes[0]
