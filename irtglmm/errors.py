@@ -71,7 +71,8 @@ def unknown(what: str, name: object, known: Iterable[object]) -> InputError:
     folded = {str(option).casefold(): option for option in known}
     close = get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.7)
     hint = f"Did you mean {show(folded[close[0]])}? " if close else ""
-    return InputError(f"There is no {what} {show(name)}. {hint}Choose from {listing(known, 12)}.")
+    choice = f"Choose from {listing(known, 12)}." if known else "There are none to choose from."
+    return InputError(f"There is no {what} {show(name)}. {hint}{choice}")
 
 
 def check_choice(what: str, value: object, options: Collection[str]) -> None:

@@ -1,6 +1,7 @@
 """The commands and their options. Nothing heavy is imported, so that --help is immediate."""
 
 import argparse
+import os
 import re
 from collections.abc import Sequence
 from difflib import get_close_matches
@@ -70,10 +71,11 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 def _last_of_a_list(args: argparse.Namespace, argv: Sequence[str]) -> str | None:
     """Take FILE back from an option with several values, as in '--by sex data.csv'."""
-    for values in vars(args).values():
-        if isinstance(values, list) and len(values) > 1 and values[-1] == argv[-1]:
-            return values.pop()
-    return None
+    lists = [v for v in vars(args).values() if isinstance(v, list) and len(v) > 1]
+    examples = re.findall(r"\w{4,}", _DATA_SETS)
+    files = [v for v in lists if os.path.isfile(v[-1]) or v[-1] in examples]  # noqa: PTH113
+    files += [v for v in lists if v[-1] == argv[-1]]
+    return files[0].pop() if files else None
 
 
 def _parsers() -> tuple[_Parser, dict[str, _Parser]]:

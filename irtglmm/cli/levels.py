@@ -34,7 +34,11 @@ def apply_order(entries: Sequence[str] | None, frame: pd.DataFrame, by: list[str
     """Make columns of covariates or of responses ordered categories, in place."""
     for entry in entries or ():
         names, text = _assignment("--order", entry, frame.columns, by)
-        levels = [_level("--order", part, frame, names) for part in split([text])]
+        try:
+            levels = [_level("--order", part, frame, names) for part in split([text])]
+        except InputError as error:
+            hint = f" For other columns, write {show(f'COLUMNS={text}')}." * ("=" not in entry)
+            raise InputError(f"{error}{hint}") from None
         if len(set(levels)) < len(levels):
             raise InputError(f"--order lists a level of {listing(names, 3)} twice.")
         if lacking := [level for level in _levels(frame, names) if level not in levels]:

@@ -16,7 +16,9 @@ _REWORDINGS = {
     r"items= \(--items\)": "--items",
     r"(set it to NaN, or )?(declare it with )read_table\(missing=[^)]*\) or ": r"\2",
     r"read_table\(missing=[^)]*\) or ": "",
-    r"Turn a long table with long_to_wide": "If it has one row per response, add --long",
+    r"Turn a long table with long_to_wide": (
+        "If it has one row per response, name its columns with --item and --response"
+    ),
     r" Drop it first to avoid this warning\.": "",
     r"Make it numeric or an ordered Categorical": "List its levels with --order",
     r" or an ordered Categorical": "",

@@ -60,6 +60,7 @@ class MissingOption:
         general, named = MissingCodes.of(self.general).numbers, self.named(frame.columns)
         notes = []
         for name in covariates:
+            notes += _kept_words(frame[name]) if name not in named else []
             declared = () if name in named else general
             position, number = _as_numbers(frame, name)
             usual = [x for x in number if x in declared or _USUAL_CODE.fullmatch(show(float(x)))]
@@ -81,6 +82,21 @@ class MissingOption:
                     continue
                 notes.append(warn(f"{found}, {message}."))
         return notes
+
+
+def _kept_words(column: pd.Series) -> list[str]:
+    """Warn of a group whose name often means missing."""
+    if column.dtype.kind in "iufbmM":
+        return []
+    return [
+        warn(
+            f"{show(column.name)} is {show(word)} in {counted(n, 'row')}, which was kept as a "
+            f"group. If it means missing, add --missing {shlex.quote(f'{column.name}={word}')}; "
+            f"if not, --missing {shlex.quote(f'{column.name}=')} says so."
+        )
+        for word, n in column.value_counts().items()
+        if n and str(word).casefold() in ("na", "n/a", "#n/a", "nan", "null", ".")
+    ]
 
 
 def _as_numbers(frame: pd.DataFrame, name: str) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from irtglmm.arrays import Floats, Ints
-from irtglmm.errors import InputError, check_choice, counted, listing, show
+from irtglmm.errors import InputError, check_choice, counted, listing, show, warn
 from irtglmm.tables.frames import as_series, columns
 
 
@@ -18,7 +18,8 @@ class Cases:
 
     `data` is the fit's own copy of every input row, and `case_of_row` gives each row's case, or -1
     if the row was left out. `weights` has one entry per case; `weight_type` is "frequency",
-    "sampling" (scaled to a mean of 1), or None when all weights are 1.
+    "sampling" (scaled to a mean of 1), or None when all weights are 1. The ids are `made_up` if the
+    input was a table without row labels, such as an array.
     """
 
     ids: pd.Index
@@ -26,6 +27,7 @@ class Cases:
     case_of_row: Ints
     weights: Floats
     weight_type: str | None = None
+    made_up: bool = False
 
     @classmethod
     def unweighted(cls, ids: pd.Index, data: pd.DataFrame, case_of_row: Ints) -> "Cases":
@@ -104,7 +106,7 @@ class Cases:
         by_row = index.equals(self.data.index)
         named_as_ids = index.name is not None and index.name == self.ids.name
         if by_row and not (named_as_ids and index.is_unique):
-            return self._from_rows(series, what)
+            return self._unless_ambiguous(self._from_rows(series, what), series, what)
         if index.has_duplicates:
             twice = listing(index[index.duplicated()].unique(), 3)
             raise InputError(f"{what} has more than one value for the case {twice}.")
@@ -114,7 +116,27 @@ class Cases:
                 f"A Series is matched by case id, and {what} has no entry for "
                 f"{listing(self.ids[position < 0], 3)}. Index it by id, or pass a column's name."
             )
+        if self.made_up and not index.equals(self.data.index):
+            warn(
+                f"The data have no row labels, so the index of {what} was read as row numbers from "
+                "0, and its values were reordered. If they are in the order of the rows already, "
+                "pass its to_numpy()."
+            )
         return series.iloc[position].set_axis(self.ids)
+
+    def _unless_ambiguous(self, by_row: pd.Series, series: pd.Series, what: str) -> pd.Series:
+        """Refuse an index that may hold either row labels or ids, if that makes a difference."""
+        one_row_each = np.count_nonzero(self.case_of_row >= 0) == len(self)
+        if not (one_row_each and series.index.is_unique and self.ids.isin(series.index).all()):
+            return by_row
+        is_column = series.name in self.data.columns and series.equals(self.data[series.name])
+        if is_column or series.reindex(self.ids).equals(by_row):
+            return by_row
+        raise InputError(
+            f"The index of {what} could hold the data's row labels or the ids, and the two "
+            f"differ. For ids, name it with rename_axis({show(self.ids.name)}); for rows, pass its "
+            "to_numpy()."
+        )
 
     def _from_rows(self, series: pd.Series, what: str) -> pd.Series:
         rows = np.flatnonzero(self.case_of_row >= 0)

@@ -1,5 +1,6 @@
 """Run one DIF analysis: choose the anchors, test the items, and lay out the result."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -12,6 +13,7 @@ from irtglmm.errors import AccuracyWarning, InputError, counted, show, warn
 from irtglmm.inference.null import max_bridge_critical
 from irtglmm.invariance.consequences import Curves, impact_table
 from irtglmm.invariance.dif_result import DifResult
+from irtglmm.invariance.grouping import Grouping
 from irtglmm.invariance.impact import ImpactModel
 from irtglmm.invariance.item_table import group_names, item_table
 from irtglmm.invariance.matching import cautions
@@ -121,15 +123,7 @@ def _remarks(
         notes.append(f"The reference group is {show(grouping.labels[0])}.")
     elif request.method != "score":
         notes.append(f"DIF is taken as linear in {name}; effects compare its upper and lower half.")
-    sizes = grouping.compare(grouping.counts)
-    if sizes.min() < _SMALL_GROUP and request.n_resamples is None:
-        comparison, group = np.unravel_index(sizes.argmin(), sizes.shape)
-        message = (
-            f"The group {show(grouping.group_names(int(comparison))[group])} has "
-            f"{counted(round(sizes.min()), 'person')}, too few for large-sample p-values. Merge "
-            "groups, or resample (n_resamples)."
-        )
-        notes.append(warn(message, AccuracyWarning))
+    notes += [warn(message, AccuracyWarning) for message in _small_groups(grouping, request)]
     if request.anchoring == "auto" and 2 * (flagged | suspects).sum() > len(flagged):
         message = (
             f"More than half the items show DIF along {name}, so the data cannot tell which are "
@@ -145,3 +139,26 @@ def _remarks(
         )
         notes.append(warn(message, AccuracyWarning))
     return notes
+
+
+def _small_groups(grouping: Grouping, request: Request) -> Iterator[str]:
+    sizes = grouping.compare(grouping.counts).round().astype(int)
+    comparison = int(sizes.min(axis=1).argmin())
+    names, sizes = grouping.group_names(comparison), sizes[comparison]
+    small = [
+        f"{show(name)} has {counted(n, 'person')}"
+        for name, n in zip(names, sizes.tolist(), strict=True)
+        if n < _SMALL_GROUP
+    ]
+    if small and request.n_resamples is None:
+        more = f" and {len(small) - 5} more are as small" if len(small) > 5 else ""
+        yield (
+            f"The group {', '.join(small[:5])}{more}: too few for large-sample p-values. Merge "
+            "groups, or resample (n_resamples)."
+        )
+    if not grouping.ordered and len(sizes) > 2 and sizes[0] < min(100, sizes.max() / 10):
+        yield (
+            f"The reference group {show(names[0])} has only {counted(sizes[0], 'person')}, so "
+            f"every effect is imprecise. With reference= you can choose another, such as "
+            f"{show(names[sizes.argmax()])}."
+        )

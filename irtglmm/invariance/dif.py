@@ -115,7 +115,7 @@ def dif(
         named = [entry.name for entry in entries if isinstance(entry, pd.Series)]
         reserved += [name for name in named if name is not None and name in frame.columns]
     likelihood = item_likelihood(
-        frame, items, model, id, weights=weights, n_quad=n_quad, reserved=reserved
+        wide, items, model, id, weights=weights, n_quad=n_quad, reserved=reserved
     )
     covariates = read_covariates(likelihood.cases, entries, kind)
     references = option_by_name(reference, [covariate.name for covariate in covariates])

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from irtglmm.arrays import Mask
 from irtglmm.errors import listing
@@ -28,6 +28,8 @@ def item_table(
         focal = np.nan_to_num(np.abs(found.effect / found.se), nan=-1).argmax(axis=1)
     effect, se = found.effect[each, focal], found.se[each, focal]
     known, half = ~np.isnan(effect), ndtri(0.975) * se
+    # With many groups the test may owe its p-value to two others, so the shown pair must pass too.
+    of_effect = np.nan_to_num(2 * ndtr(-np.abs(effect) / se)) * (found.effect.shape[1] > 1)
     focal_names = [names[1 + g] for names, g in zip(groups, focal, strict=True)]
     favours = [
         names[0] if e > 0 else f for names, f, e in zip(groups, focal_names, effect, strict=True)
@@ -45,7 +47,7 @@ def item_table(
         "effect_upper": effect + half,
         "favours": _where(known, favours),
         "delta": DELTA_PER_LOGIT * effect,
-        "ets_class": ets_class(effect, se, found.pvalue, rule.alpha),
+        "ets_class": ets_class(effect, se, np.maximum(found.pvalue, of_effect), rule.alpha),
     }
     if found.effect.shape[1] > 1:
         columns["focal"] = _where(known, focal_names)
@@ -58,7 +60,7 @@ def item_table(
     table = pd.DataFrame(columns).set_axis(list(model.likelihood.responses.items))
     if len(table) < len(request.items):
         blank = {"n": 0, "df": 0, "flagged": False, "anchor": False}
-        blank["note"] = "set aside: its responses do not vary"  # type: ignore[assignment]
+        blank["note"] = "set aside: its responses do not vary, or there are none"  # type: ignore[assignment]
         filled = {
             name: table[name].reindex(request.items, fill_value=v) for name, v in blank.items()
         }

@@ -54,7 +54,7 @@ def _uneven(responses: Responses, grouping: Grouping) -> Mask:
     by_stratum = [
         np.bincount(grouping.stratum, grouping.weights * (y >= 0)) for y in responses.codes
     ]
-    answered = grouping.compare(np.array(by_stratum).T)
+    answered = grouping.compare(np.array(by_stratum, float).T)
     n = grouping.compare(grouping.counts)[..., None]
     rest = grouping.counts.sum() - n
     total = answered.sum(axis=1, keepdims=True)

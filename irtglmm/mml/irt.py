@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ from irtglmm.mml.sample import profiles
 from irtglmm.tables.design import MOST_PARAMETERS, variables
 from irtglmm.tables.frames import as_frame, columns, select_items
 from irtglmm.tables.responses import code_responses
+
+_PERSON_ID = re.compile(r"((person|pupil|student|subject|respon(dent|se))[_. ]?)?id", re.IGNORECASE)
 
 
 def irt(
@@ -131,7 +134,9 @@ def item_likelihood(
     data = frame[frame.columns.difference(chosen, sort=False)].copy()
     regression = Regression(read_item_design(item_design, chosen))
     cases = Cases.unweighted(_ids(frame, id), data, np.arange(len(frame)))
-    cases = cases.weighted(weights, weight_type)
+    made_up = id is None and not isinstance(wide, pd.DataFrame | dict)
+    cases = replace(cases, made_up=made_up).weighted(weights, weight_type)
+    notes += _repeated_ids(data) if id is None and weights is None else []
     row_ids = cases.ids
 
     known = [*data.columns, "item", *regression.properties.columns, *map(str, chosen)]
@@ -199,6 +204,20 @@ def _choose_items(
 
 def _stem(name: Hashable) -> str:
     return re.sub(r"\d+", "0", str(name))
+
+
+def _repeated_ids(data: pd.DataFrame) -> list[str]:
+    """Say so if a column that looks like the persons' ids has a few values twice."""
+    notes = []
+    for name in data.columns:
+        if _PERSON_ID.fullmatch(str(name)):
+            ids = data[name].dropna()
+            if 0 < len(twice := ids[ids.duplicated()]) <= len(ids) / 2:
+                notes.append(
+                    f"The column {show(name)} repeats {listing(twice.unique(), 3)}, but each row "
+                    "was taken as another person. Remove any row that is a duplicate."
+                )
+    return notes
 
 
 def _ids(frame: pd.DataFrame, id: Hashable | None) -> pd.Index:

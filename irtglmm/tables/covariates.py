@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irtglmm.arrays import Ints
+from irtglmm.arrays import Ints, Mask
 from irtglmm.errors import InputError, check_choice, listing, show, warn
 from irtglmm.tables.frames import as_series
 
@@ -47,10 +47,14 @@ def read_covariate(values: Any, kind: str | None = None) -> Covariate:
 
     Text, unordered categories and anything with two values are nominal. Ordered categories and
     numbers with up to 12 distinct values are ordinal. Other numbers, and dates, are continuous.
+    Blank text is missing.
     """
     series = as_series(values)
     name = "by" if series.name is None else str(series.name)
     codes, levels = factorize(series)
+    if (blank := blanks(levels)).any():
+        codes = np.append(np.where(blank, -1, np.cumsum(~blank) - 1), -1)[codes]
+        levels = levels[~blank]
     if len(levels) < 2:
         has = f"the one value {show(levels[0])}" if len(levels) else "no values"
         raise InputError(f"The covariate {show(name)} is constant: it has {has}.")
@@ -80,6 +84,18 @@ def factorize(series: pd.Series) -> tuple[Ints, pd.Index]:
         return pd.factorize(series, sort=True)
     except TypeError:
         return pd.factorize(series.astype(str).where(series.notna()), sort=True)
+
+
+def is_blank(label: Any) -> bool:
+    """Whether a cell holds text without a character in it."""
+    return isinstance(label, str) and not label.strip()
+
+
+def blanks(levels: pd.Index) -> Mask:
+    """Which of a column's values are blank."""
+    if levels.dtype.kind in "iufbmM":
+        return np.zeros(len(levels), bool)
+    return np.array([is_blank(level) for level in levels.tolist()], bool)
 
 
 def _has_order(levels: pd.Index) -> bool:

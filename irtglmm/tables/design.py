@@ -18,7 +18,7 @@ from scipy import sparse
 
 from irtglmm.arrays import Floats, Ints, Mask
 from irtglmm.errors import InputError, counted, listing, show, unknown
-from irtglmm.tables.covariates import factorize
+from irtglmm.tables.covariates import blanks, factorize
 from irtglmm.tables.plain_terms import PlainTerms
 
 MOST_PARAMETERS = 3000
@@ -173,6 +173,11 @@ def _prepared(
         if name in levels or column.dtype.kind not in "iufb":
             codes, found = factorize(column)
             _refuse_missing(name, codes < 0)
+            if (blank := blanks(found)).any():
+                raise InputError(
+                    f"The column {show(name)} is blank in {counted(int(blank[codes].sum()), 'row')}"
+                    ". Set those missing, or give them a name."
+                )
             if fitted is not None and name not in fitted:
                 raise InputError(f"The column {show(name)} held numbers when the model was fitted.")
             known = levels.setdefault(name, found).get_indexer(found)

@@ -40,6 +40,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     if data.empty:
         raise InputError("The table has no rows or no columns.")
     frame = data.copy(deep=False)
+    frame.index = data.index.copy()  # pandas 2 would share its name
     for name, dtype in data.dtypes.items():
         if not (isinstance(dtype, np.dtype) and dtype.kind != "O"):
             frame[name] = as_series(data[name])
@@ -72,7 +73,7 @@ def as_series(values: Any) -> pd.Series:
     """Return one column with a NumPy, text or categorical type, and NaN for what is missing."""
     if _library(values) == "polars":
         if type(values.dtype).__name__ == "Enum":
-            levels = pd.CategoricalDtype(values.dtype.categories.to_list())
+            levels = pd.CategoricalDtype(values.dtype.categories.to_list(), ordered=True)
             return pd.Series(values.to_list(), name=values.name, dtype=levels)
         gaps = values.dtype.is_integer() and values.null_count()
         plain = np.array(values.to_list(), object) if gaps else values.to_numpy()
@@ -154,6 +155,8 @@ def _expand(frame: pd.DataFrame, entry: Any) -> list[Hashable]:
             raise InputError(f"In the range {show(entry)}, {show(last)} comes first in the table.")
         return names[names.index(first) : names.index(last) + 1]
     if not set(entry) & set("*?["):
+        if len(ends := entry.split("-")) == 2 and {end.strip() for end in ends} <= set(names):
+            raise InputError(f"Write the range {show(entry)} as {show(':'.join(ends))}.")
         return columns(frame, [entry])
     matches = [name for name in names if fnmatchcase(str(name), entry)]
     if not matches:

@@ -135,6 +135,22 @@ def check_items(found: list[Column], codes: Ints) -> list[str]:
     return []
 
 
+def refuse_total(found: list[Column], codes: Ints) -> None:
+    """Refuse a column that is the sum of all the others, as a pattern such as 'q*' may catch."""
+    sizes = np.array([len(column.values) for column in found])
+    widest = int(sizes.argmax())
+    if len(found) < 3 or np.count_nonzero(sizes == sizes[widest]) > 1:
+        return
+    some = codes[:, :_ENOUGH_PERSONS]
+    some = some[:, some[widest] >= 0]
+    points = np.array([np.append(c.values, 0)[row] for c, row in zip(found, some, strict=True)])
+    if some.shape[1] >= 10 and np.mean(2 * points[widest] == points.sum(axis=0)) > 0.9:
+        raise InputError(
+            f"The column {show(found[widest].name)} is the sum of the other items, so it cannot be "
+            "one itself. Leave it out of items= (--items)."
+        )
+
+
 def check_values(found: list[Column], *, named: bool, binary: bool) -> list[str]:
     """Refuse values that cannot be responses, and return a note on those that may not be."""
     span, share = commonest_span(found)
@@ -162,6 +178,12 @@ def check_values(found: list[Column], *, named: bool, binary: bool) -> list[str]
                 f"run from {show(span[0])} to {show(span[1])}. It was kept as a category; if it "
                 "means no response, declare it missing."
             )
+    pool = sorted({value for column in varying if not column.trusted for value in column.values})
+    if len(pool) > 3 and _is_a_code(pool[-1]) and pool[-1] - pool[-2] > 1 == pool[-2] - pool[-3]:
+        notes.append(
+            f"The responses jump from {show(pool[-2])} to {show(pool[-1])}, which was kept as the "
+            "highest category; if it means no response, declare it missing."
+        )
     for column in found:
         if binary and len(column.values) > 2:
             raise InputError(

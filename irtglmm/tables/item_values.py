@@ -8,7 +8,7 @@ import pandas as pd
 
 from irtglmm.arrays import Ints
 from irtglmm.errors import InputError, counted, listing, show
-from irtglmm.tables.covariates import factorize
+from irtglmm.tables.covariates import factorize, is_blank
 
 MOST_CATEGORIES = 30
 _ROWS_AT_ONCE = 16_384
@@ -134,11 +134,6 @@ def as_number(label: Any) -> float:
         return float(label)
     except (TypeError, ValueError):
         return _WORDS.get(str(label).strip().casefold(), np.nan)
-
-
-def is_blank(label: Any) -> bool:
-    """Whether a cell holds text without a character in it."""
-    return isinstance(label, str) and not label.strip()
 
 
 def _plain(label: Any, value: float) -> Any:

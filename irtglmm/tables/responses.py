@@ -11,9 +11,16 @@ import pandas as pd
 
 from irtglmm.arrays import Ints, Mask
 from irtglmm.errors import InputError, counted, listing, show
+from irtglmm.tables.covariates import is_blank
 from irtglmm.tables.frames import columns
-from irtglmm.tables.item_checks import check_items, check_values, check_zeros, commonest_span
-from irtglmm.tables.item_values import MOST_CATEGORIES, Column, as_number, is_blank, read_columns
+from irtglmm.tables.item_checks import (
+    check_items,
+    check_values,
+    check_zeros,
+    commonest_span,
+    refuse_total,
+)
+from irtglmm.tables.item_values import MOST_CATEGORIES, Column, as_number, read_columns
 
 _THIN_END = 0.1
 _UNUSED_BY_CHANCE = 25  # a generous expected count, since the item may be harder than any other
@@ -148,8 +155,9 @@ def code_responses(
     """
     codes, found = read_columns(frame, items)
     doubts = [] if named else check_items(found, codes)
+    refuse_total(found, codes)
     doubts += check_values(found, named=named, binary=binary) + check_zeros(found, codes)
-    recoded: dict[tuple[Any, ...], list[Hashable]] = {}
+    recoded: dict[tuple[Any, ...], list[Column]] = {}
     values, labels = [], []
     for row, column, scale in zip(codes, found, _scales(found, binary, common_scale), strict=True):
         if scale != column.values:
@@ -158,12 +166,13 @@ def code_responses(
         values.append(scale)
         labels.append(tuple(label_of.get(value, value) for value in scale))
         if len(column.values) > 1 and [*map(show, labels[-1])] != [*map(str, range(len(scale)))]:
-            recoded.setdefault(labels[-1], []).append(column.name)
-    notes = [
-        f"Recoded {', '.join(f'{show(label)} as {k}' for k, label in enumerate(scale))} in "
-        f"{'all items' if len(names) == len(items) else listing(names)}."
-        for scale, names in recoded.items()
-    ]
+            recoded.setdefault(labels[-1], []).append(column)
+    notes = []
+    for written, alike in recoded.items():
+        chosen = {label for column in alike for label in column.labels}
+        pairs = enumerate(label for label in written if label in chosen)
+        names = "all items" if len(alike) == len(items) else listing(c.name for c in alike)
+        notes.append(f"Recoded {', '.join(f'{show(x)} as {k}' for k, x in pairs)} in {names}.")
     responses = Responses(codes, tuple(items), tuple(values), tuple(labels))
     return responses, doubts + notes + (_rating_scales(responses) if common_scale else [])
 
@@ -216,7 +225,7 @@ def _thins_out(column: Column, span: tuple[float, float]) -> bool:
 
 
 def _stops_by_chance(column: Column, whole: list[Column]) -> bool:
-    """Whether few would be expected beyond the item's ends, going by the items on the `whole` scale."""
+    """Whether few are expected beyond the item's ends, going by items on the `whole` scale."""
     for end, side in ((0, -1), (-1, 1)):
         last, shares = column.values[end], []
         for other in whole:
@@ -237,8 +246,8 @@ def _rating_scales(responses: Responses) -> list[str]:
             if ends := [responses.labels[j][k] for k in (0, -1) if not responses.counts[j][k]]:
                 unused.setdefault(listing(ends), []).append(item)
     notes = [
-        f"Nobody chose {ends} on {listing(items, 30)}. It was taken to be on offer there too; if it "
-        "was not, use the model 'pcm'."
+        f"Nobody chose {ends} on {listing(items, 30)}. It was taken to be on offer there too; if "
+        "it was not, use the model 'pcm'."
         for ends, items in unused.items()
     ]
     if len(scales) < 2:

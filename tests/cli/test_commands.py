@@ -146,3 +146,25 @@ def test_tree(run, wide):
     assert leaves["leaf"].tolist() == tree.leaves.tolist()
     assert leaves["rule"].tolist() == ("gender = " + wide["gender"]).tolist()
     assert "a depth of at most 1" in Path("tree.html").read_text("utf-8")
+
+
+def test_the_file_may_follow_a_list_anywhere(run, wide):
+    usual = run("dif wide.csv --by gender --items 'q*'")
+    assert run("dif --by gender wide.csv --items 'q*'") == usual
+
+
+def test_a_group_called_na_is_kept_with_a_warning(run, wide):
+    wide.assign(gender=wide["gender"].astype(str).mask(wide.index < 200, "NA")).to_csv(
+        "na.csv", index=False
+    )
+    line = "dif na.csv --by gender --items 'q*'"
+    assert "'gender' is 'NA' in 200 rows" in run(line).err[0]
+    assert "875 persons" in run(f"{line} --missing gender=NA").out
+    assert not [said for said in run(f"{line} --missing gender=").err if "'NA'" in said]
+
+
+def test_order_reverses_an_item(run, wide):
+    wide.assign(q21=1 - wide["q21"]).to_csv("turned.csv", index=False)
+    run("fit wide.csv --items 'q*' --out plain.csv")
+    run("fit turned.csv --items 'q*' --order q21=1,0 --out back.csv")
+    pd.testing.assert_frame_equal(pd.read_csv("back.csv"), pd.read_csv("plain.csv"))

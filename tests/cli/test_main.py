@@ -36,6 +36,8 @@ DIF = "dif wide.csv --items 'q*' --by gender"
         (f"{DIF} --alpha 5", "--alpha must lie between 0 and 1"),
         (f"{DIF} --reference other", "'female', 'male'"),
         (f"{DIF} --order female", "must also place 'male'"),
+        (f"{DIF} --order no,yes", "write 'COLUMNS=no,yes'"),
+        ("dif wide.csv --by gender --items q21-q28", "as 'q21:q28'"),
         (f"{DIF} --out wide.csv", "would overwrite the input"),
         (f"{DIF} --report ./link.html", "would overwrite the input"),
         (f"{DIF} --out table.sav", "must end in .csv"),

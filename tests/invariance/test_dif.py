@@ -230,3 +230,21 @@ def test_an_item_with_dif_that_a_third_group_never_saw_spoils_nothing(planted, m
         np.testing.assert_allclose(result.expected_score["mean"], without["mean"], atol=0.01)
     else:
         assert result.table.loc["i01", "effect"] == pytest.approx(1, abs=0.2)
+
+
+def test_blank_text_is_no_group(planted):
+    wide = planted(n=400)
+    wide["x"] = wide["x"].mask(wide.index < 30, " ")
+    with pytest.warns(ig.DataWarning, match="Left out 30 persons"):
+        assert ig.dif(wide, "x").impact.index.tolist() == ["a", "b"]
+    with pytest.raises(ig.InputError, match="'x' is blank in 30 rows"):
+        ig.rasch(wide, mean="x")
+
+
+def test_a_small_reference_group_is_warned_of_and_earns_no_ets_class(planted):
+    wide = planted(n=4000, biased=1, shift=0.7)
+    wide.loc[:59:2, "x"] = "A few"
+    with pytest.warns(ig.AccuracyWarning, match="reference group 'A few' has only 30 persons"):
+        row = ig.dif(wide, "x").table.loc["i01"]
+    assert row["flagged"] and abs(row["delta"]) > 1
+    assert row["effect_lower"] < 0 < row["effect_upper"] and row["ets_class"] == "A"

@@ -30,7 +30,7 @@ def test_other_counts_keep_raos_statistic(observed, p):
     )
 
 
-@pytest.mark.filterwarnings("ignore::irtglmm.DataWarning")
+@pytest.mark.filterwarnings("ignore::irtglmm.IrtglmmWarning")
 @pytest.mark.parametrize("model", ["pcm", "gpcm", "grm"])
 @pytest.mark.parametrize("kind", ["nominal", "ordinal"])
 def test_one_response_in_a_rare_category_flags_nothing(planted, model, kind):

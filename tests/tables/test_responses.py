@@ -137,3 +137,17 @@ def test_a_shorter_item_joins_a_rating_scale_only_if_chance_explains_it(n, top, 
     coded, notes = code_responses(frame, list(frame), named=True, binary=False, common_scale=True)
     assert coded.values[0][-1] == top
     assert len(notes) == 1 and note in notes[0]
+
+
+@pytest.mark.parametrize("model", ["rasch", "pcm"])
+def test_a_total_among_the_items_is_refused(model):
+    wide = ig.datasets.load("spisa").loc[:, "q01":"q12"]
+    with pytest.raises(ig.InputError, match="'q_sum' is the sum of the other items"):
+        ig.irt(wide.assign(q_sum=wide.sum(axis=1)), "q*", model)
+
+
+def test_a_code_just_above_the_scale_is_pointed_out_and_its_recoding_is_true():
+    y = np.random.default_rng(0).choice([1, 2, 3, 4, 5, 7], (300, 4))
+    frame = pd.DataFrame(y).add_prefix("q")
+    notes = code_responses(frame, list(frame), named=True, binary=False, common_scale=False)[1]
+    assert "jump from 5 to 7" in notes[0] and "5 as 4, 7 as 5 in all items" in notes[1]
