@@ -148,7 +148,7 @@ def spisa_tree() -> Job:
         r_peer("psychotree")
         return partial(in_r, "tree", spisa)
 
-    return Job("psychotree", timed(ours), theirs, 0, rounds=5)
+    return Job("psychotree", timed(ours), theirs, 0)
 
 
 def spisa_vuong() -> Job:

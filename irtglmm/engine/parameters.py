@@ -7,6 +7,7 @@ Cholesky factors themselves ("theta").
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ class Block:
         """Where the block lies among the parameters."""
         return slice(self.start, self.start + self.size * (self.size + 1) // 2)
 
-    @property
+    @cached_property
     def entries(self) -> tuple[Ints, Ints]:
         """The row and the column of each parameter."""
         column, row = np.triu_indices(self.size)
@@ -60,12 +61,13 @@ class Parameters:
     def __len__(self) -> int:
         return len(self.names)
 
-    @property
+    @cached_property
     def random(self) -> Mask:
         """Which parameters belong to a covariance matrix."""
         mask = np.zeros(len(self), bool)
         for block in self.blocks:
             mask[block.span] = True
+        mask.flags.writeable = False
         return mask
 
     @property

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpstrf
 
 from irtglmm.arrays import Floats, Ints, Mask
 
@@ -133,6 +134,9 @@ def _solve(matrix: Floats, right: Floats) -> Floats:
 
 
 def _rank(matrix: Floats, diagonal: Floats) -> int:
+    """The rank of a matrix, or the total rank of a stack of them."""
     unit = (diagonal > _NO_INFORMATION) / np.sqrt(np.maximum(diagonal, _NO_INFORMATION))
-    values = np.linalg.eigvalsh(matrix * unit[..., None] * unit[..., None, :])
-    return int((np.abs(values) > _RANK).sum())
+    scaled = matrix * unit[..., None] * unit[..., None, :]
+    each = scaled if scaled.ndim == 3 else scaled[None]
+    # LAPACK's pivoted Cholesky takes its first pivot whatever the tolerance.
+    return sum(int(dpstrf(m, _RANK)[2]) for m in each if m.diagonal().max(initial=0) > _RANK)

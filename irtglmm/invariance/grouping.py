@@ -141,9 +141,14 @@ class Grouping:
         """Total an array by stratum to comparisons x groups x its other axes."""
         if not self.ordered:
             return by_stratum[None]
-        below = np.cumsum(by_stratum, axis=0)[self.cuts]
-        above = np.cumsum(by_stratum[::-1], axis=0)[::-1][self.cuts + 1]
-        return np.stack([below, above], axis=1)
+        totals = self._sides @ by_stratum.reshape(len(by_stratum), -1)
+        return totals.reshape(-1, 2, *by_stratum.shape[1:])
+
+    @cached_property
+    def _sides(self) -> Floats:
+        """The lower and the upper side of one cut after another, x strata."""
+        above = np.arange(len(self.counts)) > self.cuts[:, None]
+        return np.stack([~above, above], axis=1).reshape(-1, len(self.counts)).astype(float)
 
     def focal_patterns(self, comparison: int = 0) -> Floats:
         """Focal groups x strata: which strata make up each group but the reference."""

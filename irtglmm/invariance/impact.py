@@ -140,9 +140,11 @@ class ImpactModel:
     def null(self) -> ImpactFit:
         """The fit with no DIF."""
         model = Stratified.of(self.likelihood, self.grouping.stratum)
+        start = self.start
         if self.impact:
             model = model.shifted(self.basis.directions[-2:], self.grouping.impact_patterns())
-        fit = ImpactFit(model, self._maximised(model, model.padded(self.start)))
+            start = model.with_impact_guessed(start)
+        fit = ImpactFit(model, self._maximised(model, start))
         if not fit.usable:
             steep = np.flatnonzero(model.out_of_range(fit.found.theta))
             cause = "Merge small groups, or use a model with fewer parameters."

@@ -1,5 +1,7 @@
 """The passes over all responses, items x cases, that precede a fit."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from irtglmm.arrays import Floats, Ints
@@ -42,9 +44,14 @@ def _summarise(codes: Ints, keys: Ints, points: Ints, start: int, stop: int, out
                 total[i] += worth * row[i]
 
 
+@lru_cache(maxsize=8)
+def _item_keys(n_items: int) -> Ints:
+    return np.random.default_rng(0).integers(-(2**63), 2**63, n_items)
+
+
 def summarise(codes: Ints, whole_pattern: bool) -> Ints:
     """Two rows of 64-bit keys: the items that each case saw, and its pattern or its sum score."""
-    keys = np.random.default_rng(0).integers(-(2**63), 2**63, len(codes))
+    keys = _item_keys(len(codes))
     points = keys if whole_pattern else np.ones_like(keys)
     codes, out = np.ascontiguousarray(codes), np.zeros((2, codes.shape[1]), np.int64)
     in_chunks(lambda a, b: _summarise(codes, keys, points, a, b, out), out.shape[1], len(codes) / 8)

@@ -193,6 +193,10 @@ class ItemLikelihood(Likelihood):
             self, responses=responses, cases=kept, x=self.x[used], profile=profile,
             everyone=responses, rows=rows, row_ids=kept.ids,
         )  # fmt: skip
+        before = self.responses
+        same_items = (responses.items, responses.values) == (before.items, before.values)
+        if same_items and not self.regression.terms:
+            vars(part)["structure"] = self.structure  # a tree would build it again for every node
         part, lost = part.identified()
         if lost:
             notes.append(f"These cases cannot identify {listing(lost)}, which was left out.")
@@ -303,10 +307,11 @@ class ItemLikelihood(Likelihood):
 
     def out_of_range(self, theta: Floats) -> Mask:
         """Slopes or an SD that make a curve a step between nodes; terms of a variance that is 0."""
-        steepness = self.steepness(theta)
-        vanished = (np.abs(theta[self.parameters.random]) < AT_ZERO).any()
+        steep = self.steepness(theta) > STEEPEST
         of_variance = [term.name for term in self.regression.terms if term.target == "log_variance"]
-        return (steepness > STEEPEST) | (vanished and np.isin(self.parameters.names, of_variance))
+        if of_variance and (np.abs(theta[self.parameters.random]) < AT_ZERO).any():
+            return steep | np.isin(self.parameters.names, of_variance)
+        return steep
 
     def explain_runaway(self, names: list[str]) -> str:
         """See `Likelihood`."""

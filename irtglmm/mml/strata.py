@@ -88,6 +88,33 @@ class Stratified:
         structure = self.likelihood.structure
         return structure.from_constants(self._coefficients(theta)[:, structure.constant])
 
+    def with_impact_guessed(self, own: Floats) -> Floats:
+        """Pad the estimates of a model whose shifts are the same patterns of the mean and the SD.
+
+        Where the parameters are just steps and the SD, regressions of the posterior moments on
+        the patterns come close to the maximum, and save half of Newton's steps.
+        """
+        likelihood, units, theta = self.likelihood, self.units, self.padded(own)
+        if likelihood.model.slopes or likelihood.model.common_scale or likelihood.regression.terms:
+            return theta
+        _, mean, variance = units.moments(likelihood.grid, self._coefficients(theta)).T
+        x = np.vstack([np.ones(self.patterns.shape[1]), self.patterns[: len(self.patterns) // 2]])
+        reliability = np.clip(1 - variance, 0.05, 1)
+
+        def regressed(values: Floats, slope: Floats) -> Floats:
+            totals, weights = (
+                np.bincount(units.stratum, units.weights * a) for a in (values, slope)
+            )
+            return np.linalg.solve(x * weights @ x.T, x @ totals)
+
+        shift = regressed(mean, reliability)
+        residual = mean - reliability * (shift @ x)[units.stratum]
+        ratio = 1 + regressed(residual**2 - reliability, reliability**2) @ x
+        growth = np.sqrt(np.clip(ratio, 0.25, 4)) - 1
+        stretch = regressed(growth[units.stratum] * reliability**2, reliability**2)
+        of_own = np.append(np.full(len(own) - 1, shift[0]), stretch[0])
+        return theta + own[-1] * np.concatenate([of_own, shift[1:], stretch[1:]])
+
     def loglik(self, theta: Floats) -> float:
         """See `Likelihood`."""
         return self.units.loglik(self.likelihood.grid, self._coefficients(theta))

@@ -34,6 +34,8 @@ class Covariate:
         """Keep some cases, and only the levels that they have."""
         codes = self.codes[cases]
         used = np.bincount(codes + 1, minlength=len(self.levels) + 1)[1:] > 0
+        if used.all():
+            return replace(self, codes=codes)
         renumber = np.append(np.cumsum(used) - 1, -1)
         return replace(self, codes=renumber[codes], levels=self.levels[used])
 

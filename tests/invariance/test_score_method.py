@@ -6,6 +6,7 @@ from scipy.optimize import minimize
 from scipy.special import expit, log_expit, logsumexp
 
 import irtglmm as ig
+from irtglmm.mml.strata import Stratified
 
 Z = np.linspace(-6, 6, 61)
 PRIOR = np.exp(-(Z**2) / 2) / np.exp(-(Z**2) / 2).sum()
@@ -162,3 +163,13 @@ def test_the_overall_statistic_of_a_short_2pl_is_near_the_likelihood_ratio(plant
         ratio = 2 * (apart - ig.irt(wide, "i*", "2pl", mean="x", variance="x").loglik)
         overall = ig.dif(wide, "x", model="2pl", anchors="all").overall
         assert ratio / 3 - 2 < overall.statistic < 1.5 * ratio + 2
+
+
+@pytest.mark.parametrize("covariate", ["three groups", "continuous"])
+def test_the_guess_at_impact_changes_no_result(planted, monkeypatch, covariate):
+    wide = planted(covariate, model="pcm")
+    guessed = ig.dif(wide, "x", model="pcm")
+    monkeypatch.setattr(Stratified, "with_impact_guessed", Stratified.padded)
+    plain = ig.dif(wide, "x", model="pcm")
+    np.testing.assert_allclose(guessed.impact, plain.impact, atol=1e-6)
+    np.testing.assert_allclose(guessed.table["statistic"], plain.table["statistic"], 1e-5)
