@@ -28,6 +28,7 @@ def run(only: str) -> pd.DataFrame:
     rows = []
     with TemporaryDirectory() as scratch:
         settings = {"NUMBA_CACHE_DIR": scratch, "MPLCONFIGDIR": scratch}
+        settings["PYTHONDONTWRITEBYTECODE"] = ""  # an installed package has its bytecode
         settings["PYTHONPATH"] = str(Path(__file__).parents[1])
 
         def process(arguments: list[str]) -> bool:

@@ -51,7 +51,7 @@ def _set_up_process() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle workers spin; the kernels thread
-    gc.set_threshold(100_000)  # modules are not garbage, and searching them takes half a second
+    gc.set_threshold(1_000_000)  # modules are not garbage, and searching them is slow
     atexit.register(gc.freeze)
 
 

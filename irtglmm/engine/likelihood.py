@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from irtglmm.arrays import Floats, Ints, Mask
 from irtglmm.engine.cases import Cases
@@ -110,6 +111,10 @@ class Likelihood(ABC):
         The parameters of this model keep their names and meaning, and the two agree when the new
         ones are 0. New fixed columns that add no rank are left out.
         """
+
+    @abstractmethod
+    def linear_terms(self) -> tuple[list[str], sparse.csr_array]:
+        """The parameters that multiply a covariate, and the columns of those covariates."""
 
     @abstractmethod
     def fingerprint(self) -> Fingerprint:

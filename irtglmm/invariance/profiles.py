@@ -2,12 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from irtglmm.arrays import Floats
-from irtglmm.engine.likelihood import Likelihood
 from irtglmm.engine.solution import Solution
-from irtglmm.mixed.likelihood import MixedLikelihood
 from irtglmm.mml.likelihood import ItemLikelihood
 
 
@@ -60,7 +57,7 @@ def parameter_difference(parent: Solution, left: Solution, right: Solution, test
         (one - other).reindex(names).fillna(0),
         pd.Series(parent.parameters.reach, names),
     )
-    terms, x = _linear_terms(parent.likelihood)
+    terms, x = parent.likelihood.linear_terms()
     mean, square = x.mean(axis=0), x.multiply(x).mean(axis=0)
     filled = (x != 0).mean(axis=0)
     dummy = np.isclose(mean**2, square * filled, rtol=1e-9, atol=0)
@@ -70,16 +67,6 @@ def parameter_difference(parent: Solution, left: Solution, right: Solution, test
     if "Intercept" in terms:
         change["Intercept"] += change[terms] @ np.where(dummy, 0, mean)
     return float((change.abs() * reach)[names.isin(tested)].to_numpy().max(initial=0))
-
-
-def _linear_terms(likelihood: Likelihood) -> tuple[list[str], sparse.csr_array]:
-    """The coefficients of covariates, and their columns."""
-    if isinstance(likelihood, MixedLikelihood):
-        return likelihood.model.fixed_names, likelihood.model.rows.x
-    assert isinstance(likelihood, ItemLikelihood)
-    terms = likelihood.regression.terms
-    x = sparse.csr_array(likelihood.x[:, [term.column for term in terms]])
-    return [term.name for term in terms], x[likelihood.profile]
 
 
 def _item_model(solution: Solution) -> ItemLikelihood:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from irtglmm.arrays import Floats, Ints
 from irtglmm.engine.likelihood import Derivatives, Fingerprint, Likelihood, digest
@@ -91,6 +92,9 @@ class MixedLikelihood(Likelihood):
         if rows.z.shape[1] > self.model.rows.z.shape[1]:
             n_quad = min(n_quad, most_quad(rows, AFFORDABLE_NODES))
         return MixedLikelihood(model, n_quad)
+
+    def linear_terms(self) -> tuple[list[str], sparse.csr_array]:
+        return self.model.fixed_names, self.model.rows.x
 
     @cached_property
     def _fingerprint(self) -> Fingerprint:

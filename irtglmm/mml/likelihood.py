@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from irtglmm.arrays import Floats, Ints, Mask
 from irtglmm.engine.cases import Cases
@@ -213,6 +214,12 @@ class ItemLikelihood(Likelihood):
         regression = self.regression.with_mean(add, data, self.model.slopes)
         x, profile = profiles(regression.covariates(data))
         return replace(self, regression=regression, x=x, profile=profile).identified()[0]
+
+    def linear_terms(self) -> tuple[list[str], sparse.csr_array]:
+        """See `Likelihood`."""
+        terms = self.regression.terms
+        x = sparse.csr_array(self.x[:, [term.column for term in terms]])
+        return [term.name for term in terms], x[self.profile]
 
     def fingerprint(self) -> Fingerprint:
         """See `Likelihood`."""
