@@ -110,13 +110,14 @@ def _tables(result: DifResult) -> list[Table]:
     table.insert(table.columns.get_loc("effect") + 1, "95% interval", intervals)
     table["anchor"] = table["anchor"].map({True: "yes", False: ""})
     focal = "the focal group" if result.kind == "nominal" else f"higher {result.by}"
+    parts = table.filter(regex="^pvalue_")
     tables = [
         Table(
             "Items",
             f"Flagged items (*) have an adjusted p-value of at most {result.alpha:g}. The effect "
             f"is in logits, and is positive if the item is harder for {focal}; delta is the "
             "effect on the ETS scale.",
-            table.drop(columns=_LEFT_OUT),
+            table.drop(columns=[*_LEFT_OUT, *parts.columns]),
             result.flagged,
             [f"{name(item)}: {note}." for item, note in table["note"].items() if note],
         ),
@@ -127,6 +128,9 @@ def _tables(result: DifResult) -> list[Table]:
             result.expected_score,
         ),
     ]
+    if len(parts.columns):
+        caption = "Unadjusted p-values of each kind of DIF, given those to its left."
+        tables.append(Table("Kinds of DIF", caption, parts, result.flagged))
     if "focal" in table:
         by_group = result.group_effects["effect"].unstack(sort=False).reindex(table.index)
         caption = f"Logits by which each item is harder than for {name(result.reference)}."

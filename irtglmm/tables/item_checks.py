@@ -144,7 +144,8 @@ def refuse_total(found: list[Column], codes: Ints) -> None:
     some = codes[:, :_ENOUGH_PERSONS]
     some = some[:, some[widest] >= 0]
     points = np.array([np.append(c.values, 0)[row] for c, row in zip(found, some, strict=True)])
-    if some.shape[1] >= 10 and np.mean(2 * points[widest] == points.sum(axis=0)) > 0.9:
+    points = points[:, points.any(axis=0)]
+    if points.shape[1] >= 10 and np.mean(2 * points[widest] == points.sum(axis=0)) > 0.9:
         raise InputError(
             f"The column {show(found[widest].name)} is the sum of the other items, so it cannot be "
             "one itself. Leave it out of items= (--items)."

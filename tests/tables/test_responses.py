@@ -151,3 +151,11 @@ def test_a_code_just_above_the_scale_is_pointed_out_and_its_recoding_is_true():
     frame = pd.DataFrame(y).add_prefix("q")
     notes = code_responses(frame, list(frame), named=True, binary=False, common_scale=False)[1]
     assert "jump from 5 to 7" in notes[0] and "5 as 4, 7 as 5 in all items" in notes[1]
+
+
+def test_an_item_is_no_total_just_because_most_persons_score_0():
+    y = np.zeros((2000, 4), int)
+    y[:100] = np.random.default_rng(0).integers(0, [2, 2, 2, 3], (100, 4))
+    frame = pd.DataFrame(y).add_prefix("q")
+    coded, _ = code_responses(frame, list(frame), named=True, binary=False, common_scale=False)
+    assert coded.n_steps.tolist() == [1, 1, 1, 2]
