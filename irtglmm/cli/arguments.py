@@ -11,7 +11,7 @@ from irtglmm import __version__
 from irtglmm.errors import InputError, listing
 
 _MODELS = ("rasch", "2pl", "pcm", "rsm", "gpcm", "grm")
-_DATA_SETS = "spisa, lsat7, verbal_aggression, verbagg, epilepsy, cbpp or sleepstudy"
+_DATA_SETS = ("spisa", "lsat7", "verbal_aggression", "verbagg", "epilepsy", "cbpp", "sleepstudy")
 _EXAMPLES = {
     "dif": """\
   irtglmm dif spisa --items q01:q45 --by gender --report report.html
@@ -72,8 +72,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 def _last_of_a_list(args: argparse.Namespace, argv: Sequence[str]) -> str | None:
     """Take FILE back from an option with several values, as in '--by sex data.csv'."""
     lists = [v for v in vars(args).values() if isinstance(v, list) and len(v) > 1]
-    examples = re.findall(r"\w{4,}", _DATA_SETS)
-    files = [v for v in lists if os.path.isfile(v[-1]) or v[-1] in examples]  # noqa: PTH113
+    files = [v for v in lists if os.path.isfile(v[-1]) or v[-1] in _DATA_SETS]  # noqa: PTH113
     files += [v for v in lists if v[-1] == argv[-1]]
     return files[0].pop() if files else None
 
@@ -119,8 +118,9 @@ def _choice(group: Any, flag: str, choices: Sequence[str], help: str) -> None:
 def _data(command: _Parser) -> None:
     group = command.add_argument_group("data")
     add = group.add_argument
+    examples = f"{', '.join(_DATA_SETS[:-1])} or {_DATA_SETS[-1]}"
     add("file", nargs="?", metavar="FILE",
-        help=f"a CSV, TSV, xlsx, SPSS or Stata file, or an example: {_DATA_SETS}")  # fmt: skip
+        help=f"a CSV, TSV, xlsx, SPSS or Stata file, or an example: {examples}")  # fmt: skip
     _several(group, "--items", "ITEMS",
              "names (a,b,c), ranges (q01:q45) or patterns ('q*'); by default every column that "
              "no other option names")  # fmt: skip

@@ -159,6 +159,6 @@ def _small_groups(grouping: Grouping, request: Request) -> Iterator[str]:
     if not grouping.ordered and len(sizes) > 2 and sizes[0] < min(100, sizes.max() / 10):
         yield (
             f"The reference group {show(names[0])} has only {counted(sizes[0], 'person')}, so "
-            f"every effect is imprecise. With reference= you can choose another, such as "
+            "every effect is imprecise. With reference= you can choose another, such as "
             f"{show(names[sizes.argmax()])}."
         )

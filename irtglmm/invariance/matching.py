@@ -16,6 +16,7 @@ from irtglmm.errors import InputError, listing, show
 from irtglmm.invariance.findings import Findings
 from irtglmm.invariance.grouping import Grouping
 from irtglmm.invariance.impact import SLOPE, UNIFORM
+from irtglmm.mml.counting import tally
 from irtglmm.mml.units import distinct
 from irtglmm.tables.design import independent_columns
 from irtglmm.tables.responses import Responses
@@ -51,10 +52,9 @@ def _uneven(responses: Responses, grouping: Grouping) -> Mask:
 
     Prorating would take their difficulty for a difference in ability.
     """
-    by_stratum = [
-        np.bincount(grouping.stratum, grouping.weights * (y >= 0)) for y in responses.codes
-    ]
-    answered = grouping.compare(np.array(by_stratum, float).T)
+    shape = len(grouping.counts), int(responses.n_steps.max()) + 1
+    counts = tally(responses.codes, grouping.stratum, grouping.weights, *shape)
+    answered = grouping.compare(counts.sum(axis=2).T)
     n = grouping.compare(grouping.counts)[..., None]
     rest = grouping.counts.sum() - n
     total = answered.sum(axis=1, keepdims=True)
